@@ -1,0 +1,133 @@
+"""Records what the importable epr_torch stores, and the values that follow: python -m tests.released.record
+
+A later release adds rows to the tables below. It changes none, since earlier recordings were made with them.
+"""
+
+import contextlib
+import io
+import json
+import pickle
+import tempfile
+from pathlib import Path
+
+import lightning as L
+import numpy as np
+import torch
+from PIL import Image
+from scipy.io import savemat
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+import epr_torch
+from epr_torch._cli import main
+from epr_torch.lightning import EPRCallback
+
+METRICS = {
+    "epr": ("ExtendedProbabilisticRand", {}),
+    "epr_terms": ("ExtendedProbabilisticRand", {"return_terms": True, "ignore_index": (0, 9), "alpha": 0.8}),
+    "epr_fixed": ("ExtendedProbabilisticRand", {"granularity": (9, 14), "beta": 0.2, "backend": "torch"}),
+    "epr_pieces": ("ExtendedProbabilisticRand", {"regions": "connected", "input_format": "annotators"}),
+    "pr": ("ProbabilisticRand", {"pairs": "all", "ignore_index": 1}),
+    "voi": ("VariationOfInformation", {"ignore_index": 2}),
+    "covering": ("SegmentationCovering", {"validate_args": False}),
+}
+LOSSES = {
+    "loss": {},
+    "loss_options": {"granularity": (8, 8), "ignore_index": 1, "from_logits": False, "reduction": "none"},
+}
+CALLBACKS = {"callback": {}, "callback_terms": {"name": "parts", "return_terms": True, "ignore_index": 0}}
+COMMANDS = {
+    "score": "score preds targets --ignore-index 3",
+    "score_all": "score preds targets --pairs all",
+    "bsds": "bsds results targets --thresholds 4",
+}
+
+
+def batch(number):
+    """Three synthetic images as logits, with two annotators each. No random generator: those may change."""
+    image, annotator, y, x = np.indices((3, 2, 21, 26), np.int64)
+    target = ((y + annotator) // (6 + image) + 2 * ((x + number) // 9)) % 5
+    chosen = np.roll(target[:, :1], (1 + number, 2), (2, 3)) % 4
+    logits = 3.0 * (chosen == np.arange(4)[:, None, None]) + (y * x % 7)[:, :1] / 8 * np.arange(4)[:, None, None]
+    return torch.from_numpy(logits).float(), torch.from_numpy(target)
+
+
+def go_on(metric):
+    """The value after a second batch."""
+    metric.update(*batch(1))
+    value = metric.compute()
+    return {name: term.item() for name, term in value.items()} if isinstance(value, dict) else value.item()
+
+
+def differentiate(loss, from_logits=True):
+    """The loss, and the gradient at a few pixels."""
+    logits, target = batch(0)
+    value = loss(logits.requires_grad_() if from_logits else logits.requires_grad_().softmax(1), target)
+    return [*value.view(-1).tolist(), *torch.autograd.grad(value.sum(), logits)[0][1, :, 7, 9].tolist()]
+
+
+class _Identity(L.LightningModule):
+    def validation_step(self, pair):
+        return {"preds": pair[0], "target": pair[1]}
+
+
+def validate(callback):
+    """What the callback logs for the second of two processes, whose last image is a repeat."""
+    images = TensorDataset(*batch(0))
+    loader = DataLoader(images, 2, sampler=DistributedSampler(images, 2, 1, shuffle=False))
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
+    trainer = L.Trainer(accelerator="cpu", callbacks=[callback], **quiet)
+    return trainer.validate(_Identity(), loader, verbose=False)[0]
+
+
+def report(command, folder):
+    """A command's JSON on synthetic files, and its CSV if it has one."""
+    for name in ("preds", "targets", "results"):
+        (folder / name).mkdir(exist_ok=True)
+    for i, (logits, planes) in enumerate(zip(*batch(0), strict=True)):
+        Image.fromarray(logits.argmax(0).byte().numpy()).save(folder / f"preds/{i}.png")
+        np.save(folder / f"targets/{i}.npy", planes.numpy())
+        contours = np.zeros((43, 53))
+        contours[:, 18::18], contours[12 + 2 * i :: 12], contours[:, 8] = 0.9, 0.5, 0.3
+        savemat(folder / f"results/{i}.mat", {"ucm2": contours})
+    words = [str(folder / word) if (folder / word).is_dir() else word for word in command.split()]
+    table = folder / "report.csv"
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        status = main([*words, "--json", *(["--csv", str(table)] if words[0] == "score" else [])])
+    assert status == 0
+    return printed.getvalue(), table.read_bytes() if words[0] == "score" else None
+
+
+def record(folder):
+    folder.mkdir()
+    values = {}
+
+    def store(name, value):
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value, protocol=4))
+
+    for name, (cls, options) in METRICS.items():
+        metric = getattr(epr_torch, cls)(**options)
+        metric.persistent(True)
+        metric.update(*batch(0))
+        torch.save(metric.state_dict(), folder / f"{name}.pt")
+        store(name, metric)
+        values[name] = go_on(metric)
+    for name, options in LOSSES.items():
+        loss = epr_torch.SoftEPRLoss(**options)
+        values[name] = differentiate(loss, options.get("from_logits", True))
+        store(name, loss)
+    for name, options in CALLBACKS.items():
+        callback = EPRCallback(**options)
+        values[name] = validate(callback) | {"state_key": callback.state_key}
+        store(name, callback)
+    store("terms", epr_torch.functional.epr_terms(*batch(0)))
+    for name, command in COMMANDS.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            text, table = report(command, Path(scratch))
+        (folder / f"{name}.json").write_text(text)
+        if table:
+            (folder / f"{name}.csv").write_bytes(table)
+    (folder / "values.json").write_text(json.dumps(values, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    record(Path(__file__).parent / epr_torch.__version__)

@@ -1,0 +1,100 @@
+"""What users stored with each release opens whole, and goes on to the values that the release gave."""
+
+import csv
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+import epr_torch
+from tests.released import record
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/values.json"))
+
+
+def recorded(table, suffix):
+    paths = [path for folder in RELEASES for name in table if (path := folder / f"{name}{suffix}").exists()]
+    assert paths
+    return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parent.name}-{path.stem}")
+
+
+def expected(path):
+    return json.loads(path.with_name("values.json").read_text())[path.stem]
+
+
+def built(name):
+    cls, options = record.METRICS[name]
+    return getattr(epr_torch, cls)(**options)
+
+
+def unpickled(path):
+    return pickle.loads(path.read_bytes())
+
+
+@recorded(record.METRICS, ".pt")
+def test_a_state_dict_goes_on(path):
+    metric = built(path.stem)
+    metric.load_state_dict(torch.load(path, weights_only=True))
+    assert record.go_on(metric) == expected(path)
+
+
+@recorded(record.METRICS, ".pt")
+def test_the_same_state_is_written(path):
+    metric = built(path.stem)
+    metric.persistent(True)
+    metric.update(*record.batch(0))
+    torch.testing.assert_close(metric.state_dict(), torch.load(path, weights_only=True), rtol=0, atol=0)
+
+
+@recorded(record.METRICS, ".pickle")
+def test_a_pickled_metric_goes_on(path):
+    assert record.go_on(unpickled(path)) == expected(path)
+
+
+@recorded(record.METRICS, ".pickle")
+def test_a_pickled_metric_merges_with_a_new_one(path):
+    metric = built(path.stem)
+    metric.merge_state(unpickled(path))
+    assert record.go_on(metric) == expected(path)
+
+
+@recorded(record.LOSSES, ".pickle")
+def test_a_pickled_loss_gives_its_value_and_gradient(path):
+    values = record.differentiate(unpickled(path), record.LOSSES[path.stem].get("from_logits", True))
+    assert values == pytest.approx(expected(path), rel=1e-4)
+
+
+@recorded(record.CALLBACKS, ".pickle")
+def test_a_pickled_callback_logs_the_same(path):
+    callback = unpickled(path)
+    assert record.validate(callback) | {"state_key": callback.state_key} == expected(path)
+
+
+@recorded(["terms"], ".pickle")
+def test_pickled_terms_open(path):
+    torch.testing.assert_close(unpickled(path), epr_torch.functional.epr_terms(*record.batch(0)), rtol=0, atol=0)
+
+
+def assert_holds(new, old):
+    """A report may gain keys, and nothing else."""
+    if isinstance(old, dict):
+        for key in old.keys() - {"version"}:
+            assert_holds(new[key], old[key])
+    elif isinstance(old, list):
+        for pair in zip(new, old, strict=True):
+            assert_holds(*pair)
+    else:
+        # A logarithm's last bit depends on the platform.
+        assert new == (pytest.approx(old, rel=1e-14) if isinstance(old, float) else old)
+        assert type(new) is type(old)
+
+
+@recorded(record.COMMANDS, ".json")
+def test_a_report_keeps_its_keys_columns_and_values(path, tmp_path):
+    text, table = record.report(record.COMMANDS[path.stem], tmp_path)
+    assert_holds(json.loads(text), json.loads(path.read_text()))
+    if table:
+        old = list(csv.reader(path.with_suffix(".csv").read_text().splitlines()))
+        assert [row[: len(old[0])] for row in csv.reader(table.decode().splitlines())] == old
