@@ -18,7 +18,7 @@ if HAS_TRITON:
     # Without a GPU the kernels run in Triton's interpreter. This must come before Triton is imported.
     os.environ["TRITON_INTERPRET"] = str(int(TRITON_DEVICE == "cpu"))
 else:
-    collect_ignore_glob = ["test_triton*.py"]
+    collect_ignore_glob = ["backends/triton/*"]
 
 
 def pytest_collection_modifyitems(config, items):

@@ -12,7 +12,7 @@ from PIL import Image
 
 from epr_torch._cli import main
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SPLITS = {"test/100007": "test", "test/100039": "test", "test/100099": "test"}
 SPLITS |= {"paper/295087": "val", "paper/134052": "train", "paper/124084": "train"}
 

@@ -24,7 +24,7 @@ from epr_torch import (
 )
 from tests.scenes import blobs, scores
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "MASTER_ADDR": "127.0.0.1"}
 TIMEOUT = 240
 CLASSES = (ExtendedProbabilisticRand, ProbabilisticRand, VariationOfInformation, SegmentationCovering)

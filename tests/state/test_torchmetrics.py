@@ -33,7 +33,7 @@ from epr_torch import (
 from tests import reference
 from tests.scenes import blobs, scores
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 FUNCTIONS = {
     ExtendedProbabilisticRand: functional.extended_probabilistic_rand,
     ProbabilisticRand: functional.probabilistic_rand,

@@ -23,7 +23,7 @@ from epr_torch._cli.streaming import stream
 from epr_torch.functional import epr_terms, extended_probabilistic_rand
 from tests.scenes import blobs
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 posix = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's files, terminals and signals")
 
 
