@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from epr_torch.io._arrays import as_labels, as_planes
+from epr_torch.io._arrays import as_labels, as_maps
 from epr_torch.io._checks import MAX_PIXELS, RefusedError
 from epr_torch.io._matlab import load_variables
 
@@ -51,7 +51,7 @@ def read_result(path: str, *, max_pixels: int = MAX_PIXELS) -> Result:
 
 
 def _segmentations(segs: np.ndarray) -> np.ndarray:
-    planes = [np.asarray(plane) for plane in (segs.ravel("F") if segs.dtype.hasobject else as_planes(segs))]
+    planes = [np.asarray(plane) for plane in (segs.ravel("F") if segs.dtype.hasobject else as_maps(segs))]
     shapes = sorted({plane.shape for plane in planes})
     if len(shapes) != 1 or len(shapes[0]) != 2:
         raise RefusedError(f"holds segs of shapes {shapes}. Save a cell array of full (H, W) maps of one size.")

@@ -1,21 +1,41 @@
-"""The size limits and the error handling that every format shares."""
+"""The size limits, errors and warnings that every format shares."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NoReturn
+
+from epr_torch._warnings import InputWarning
 
 MAX_PIXELS = 2**28  # 16,384 x 16,384
 MAX_PARTS = 10_000  # Pages and cells cost time and memory however few pixels they hold.
+_KEYS_LISTED = 30
+
+AS_VOLUME = "spatial_dims=3 (--spatial-dims 3 on the command line)"
 
 
 class RefusedError(Exception):
     """Why a file is not read, and the way out. `reading` adds the file's name."""
 
 
-class LossyFileWarning(UserWarning):
+class MissingRowsError(EOFError):
+    """The data ends before the image does. Decoders would fill the rest with label 0."""
+
+    def __str__(self) -> str:
+        return "fewer rows than its header says"
+
+
+class LossyFileWarning(InputWarning):
     """A label map was stored with lossy compression."""
+
+
+class StackWarning(InputWarning):
+    """Planes that the metadata calls depth, time or channels were taken for annotators."""
+
+
+class SmoothImageWarning(InputWarning):
+    """An image's greys look like the ramps of anti-aliasing or of probabilities."""
 
 
 @contextmanager
@@ -24,8 +44,6 @@ def reading(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     with Path(path).open("rb") as file:
         try:
             yield file
-        except LossyFileWarning:  # The caller's filters made it an error.
-            raise
         except RefusedError as error:
             raise ValueError(f"{path}: {error}") from None
         except MemoryError as error:
@@ -48,3 +66,23 @@ def check_parts(parts: int) -> None:
         raise RefusedError(
             f"holds more than {MAX_PARTS:,} pages or matrices. Save each image's labels in a file of its own."
         )
+
+
+def choose_key(keys: Collection[str], key: str | None) -> str:
+    """The array that was asked for, or else the only one."""
+    if key is None and len(keys) == 1:
+        return next(iter(keys))
+    if key in keys:
+        return str(key)
+    if not keys:
+        raise RefusedError("holds no array. Save the labels in it.")
+    listed = ", ".join(map(repr, list(keys)[:_KEYS_LISTED])) + (", ..." if len(keys) > _KEYS_LISTED else "")
+    problem = f"holds {len(keys)} arrays:" if key is None else f"has no array {key!r}, only"
+    raise RefusedError(f"{problem} {listed}. Choose one by key (--pred-key or --target-key on the command line).")
+
+
+def refuse_pickle() -> NoReturn:
+    raise RefusedError(
+        "holds pickled objects (as every .pt file does), which are not loaded because they can run code. "
+        "Save a plain array with numpy.save(path, labels), or numpy.save(path, tensor.cpu().numpy())."
+    )

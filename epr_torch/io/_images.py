@@ -5,83 +5,156 @@ that cannot be lifted for one call.
 """
 
 import io
-import itertools
 import re
 import struct
-import warnings
+import zlib
+from collections.abc import Iterator
 from typing import BinaryIO
 
+import imagecodecs
 import numpy as np
-from PIL import Image, ImageFile
+from PIL import Image
 from PIL.BmpImagePlugin import BmpImageFile
-from PIL.ExifTags import Base as Tag
+from PIL.GifImagePlugin import GifImageFile
 from PIL.JpegImagePlugin import JpegImageFile
 from PIL.PngImagePlugin import PngImageFile
-from PIL.TiffImagePlugin import TiffImageFile
+from PIL.PpmImagePlugin import PpmImageFile
 
-from epr_torch.io._arrays import stack
-from epr_torch.io._checks import LossyFileWarning, RefusedError, check_parts, check_pixels
+from epr_torch.io._arrays import as_maps
+from epr_torch.io._checks import MissingRowsError, RefusedError, check_pixels
+from epr_torch.io._contents import Contents, Request
+from epr_torch.io._pixels import Picture, from_channels, greys, pack, refuse_channels
 
-_IMAGE_DEPTH = 32997  # The tag of a TIFF page that holds a volume.
-_UNSIGNED, _SIGNED = 1, 2  # TIFF sample formats.
+_PNG_CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # By colour type.
+# The first column and row of each pass of an interlaced PNG, and its steps.
+_ADAM7 = ((0, 0, 8, 8), (4, 0, 8, 8), (0, 4, 4, 8), (2, 0, 4, 4), (0, 2, 2, 4), (1, 0, 2, 2), (0, 1, 1, 2))
+_NETPBM_HEADER = re.compile(rb"P[2356](?:(?:\s|#[^\r\n]*[\r\n])+(\d+)){3}\s")
+_WEBP_SIZE = 2**14 - 1
+_CHUNK_BYTES = 2**16
 
 
-def read_png(file: BinaryIO, max_pixels: int) -> np.ndarray:
-    width, height, bits = struct.unpack(">16xIIB", file.read(25))
-    check_pixels(width * height, max_pixels)
+def read_png(file: BinaryIO, request: Request) -> Contents:
+    width, height, bits, colour_type, interlaced = struct.unpack(">16xIIBB2xB", file.read(29))
+    check_pixels(width * height, request.max_pixels)
     file.seek(0)
     PngImageFile(file).verify()  # Decoding alone skips the checksums of the pixel data.
     file.seek(0)
     image = PngImageFile(file)
+    check_pixels(image.width * image.height, request.max_pixels)  # A second header would replace the first.
     if image.n_frames > 1:
-        raise RefusedError("is an animated PNG. Save annotators as the pages of a TIFF or as separate files.")
-    return _decode(image, bits)[None]
+        raise _refuse_animation("PNG")
+    picture = _decode(image, bits)
+    # Pillow leaves the rows blank that the data does not reach. Counting costs a second inflation.
+    if interlaced or (picture.labels[-1] <= 0).all():
+        passes = _ADAM7 if interlaced else [(0, 0, 1, 1)]
+        sizes = [(len(range(x, width, dx)), len(range(y, height, dy))) for x, y, dx, dy in passes]
+        depth = bits * _PNG_CHANNELS[colour_type]
+        _check_png_length(file, sum(rows * (1 + (columns * depth + 7) // 8) for columns, rows in sizes if columns))
+    return _contents(picture, request)
 
 
-def read_bmp(file: BinaryIO, max_pixels: int) -> np.ndarray:
-    header_size, core_bits, info_bits = struct.unpack("<14xI6xH2xH", file.read(30))
-    bits = core_bits if header_size == 12 else info_bits
-    with _StrictReader(file) as strict:
-        image = BmpImageFile(strict)
-        check_pixels(image.width * image.height, max_pixels)
-        if image.mode in ("1", "L"):
-            # Pillow drops a grey palette, and then takes the bit depth from the number of colours.
-            codec, box, offset, args = image.tile[0]
-            assert isinstance(args, tuple)
-            image._mode = "P"
-            image.tile = [ImageFile._Tile(codec, box, offset, ("P" if bits == 8 else f"P;{bits}", *args[1:]))]
-        return _decode(image)[None]
+def _check_png_length(file: BinaryIO, missing: int) -> None:
+    stream = zlib.decompressobj()
+    for data in _png_data(file):
+        while missing > 0 and (inflated := stream.decompress(data, _CHUNK_BYTES)):
+            missing, data = missing - len(inflated), stream.unconsumed_tail
+    if missing > 0:
+        raise MissingRowsError
 
 
-def read_jpeg(file: BinaryIO, max_pixels: int) -> np.ndarray:
-    with _StrictReader(file) as strict:
-        image = JpegImageFile(strict)
-        check_pixels(image.width * image.height, max_pixels)
-        labels = _decode(image)[None]
-    _warn_lossy(file, " Only the first of its pictures is read." if "mp" in image.info else "")
-    return labels
+def _png_data(file: BinaryIO) -> Iterator[bytes]:
+    position, kind = 8, b""
+    while kind != b"IEND":
+        file.seek(position)
+        size, kind = struct.unpack(">I4s", file.read(8))
+        position += 12 + size
+        if kind == b"IDAT":
+            yield from (file.read(min(_CHUNK_BYTES, left)) for left in range(size, 0, -_CHUNK_BYTES))
 
 
-def read_tiff(file: BinaryIO, max_pixels: int) -> np.ndarray:
-    if file.read(4) == b"MM\0+":
-        raise RefusedError("is a big-endian BigTIFF, which Pillow cannot read. Save it little-endian.")
-    with _StrictReader(file) as strict:
-        image = _StoredTiff(strict)
-        planes, lossy = [], False
-        for page in range(_count_pages(image, max_pixels)):
-            image.seek(page)
-            lossy |= image.info["compression"] in ("jpeg", "tiff_jpeg", "webp")
-            planes.append(_decode_page(image))
-    if lossy:
-        _warn_lossy(file)
-    return stack(planes)
+def read_bmp(file: BinaryIO, request: Request) -> Contents:
+    image = BmpImageFile(file)
+    check_pixels(image.width * image.height, request.max_pixels)
+    file.seek(0)
+    content = bytearray(file.read())
+    if image.mode not in ("1", "L"):
+        return _contents(_decode(BmpImageFile(_StrictReader(content))), request)
+    # Pillow drops a grey palette and then misjudges the bit depth, so it is shown one with a blue entry.
+    content[14 + int.from_bytes(content[14:18], "little")] = 255
+    labels = _decode(BmpImageFile(_StrictReader(content))).labels
+    return _contents(Picture(labels, greys(1 if image.mode == "1" else 8)), request)
 
 
-class _StrictReader(io.BufferedReader):
+def read_jpeg(file: BinaryIO, request: Request) -> Contents:
+    image = JpegImageFile(file)
+    check_pixels(image.width * image.height, request.max_pixels)
+    file.seek(0)
+    picture = _decode(JpegImageFile(_StrictReader(file.read())))
+    note = " Only the first of its pictures is read." if "mp" in image.info else ""
+    return _contents(picture, request)._replace(lossy=True, note=note)
+
+
+def read_gif(file: BinaryIO, request: Request) -> Contents:
+    width, height = struct.unpack("<6xHH", file.read(10))
+    check_pixels(width * height, request.max_pixels)
+    file.seek(0)
+    image = GifImageFile(_StrictReader(file.read()))
+    check_pixels(image.width * image.height, request.max_pixels)  # A frame may be larger than its screen.
+    if image.is_animated:
+        raise _refuse_animation("GIF")
+    if image.tile[0][1] != (0, 0, *image.size) and "transparency" not in image.info:
+        raise MissingRowsError
+    labels, palette = _decode(image)
+    if palette is not None and labels.ndim == 2:
+        # GIF has no grey mode: writers turn greys into a palette, and number its entries anew in every file.
+        used = palette[np.flatnonzero(np.bincount(labels.ravel())[: len(palette)])]
+        if np.isin(used, greys(8)).all() and len(np.unique(used)) == len(np.unique(labels)):
+            labels, palette = palette.astype(np.uint8)[labels], greys(8)
+    return _contents(Picture(labels, palette), request)
+
+
+def read_netpbm(file: BinaryIO, request: Request) -> Contents:
+    image = PpmImageFile(file)
+    check_pixels(image.width * image.height, request.max_pixels)
+    file.seek(0)
+    content, bits, maximum = file.read(), 8, 1
+    if image.mode != "1":
+        if not (header := _NETPBM_HEADER.match(content)):
+            raise ValueError("no header of a PGM or PPM file")
+        # Pillow stretches the values from the file's maximum to the type's, unless they are the same.
+        maximum = int(header[1])
+        bits = 8 if maximum < 256 else 16
+        end = header.end() + image.width * image.height * len(image.getbands()) * bits // 8
+        if content[1:2] in b"56" and content[end:].lstrip().startswith(content[:2]):
+            raise RefusedError("holds several images in a row. Save each in a file of its own.")
+        content = content[: header.start(1)] + b"%d" % (2**bits - 1) + content[header.end(1) :]
+    plain = content[1:2] in b"123"  # Its decoder reads on to the end, and counts the values itself.
+    picture = _decode(PpmImageFile(io.BytesIO(content) if plain else _StrictReader(content)), bits)
+    if image.mode in ("L", "I") and maximum not in (255, 65_535):
+        picture = picture._replace(palette=greys(8)[np.linspace(0, 255, maximum + 1).round().astype(np.uint8)])
+    return _contents(picture, request)
+
+
+def read_webp(file: BinaryIO, request: Request) -> Contents:
+    """With imagecodecs, since Pillow holds even a WebP's header to its own pixel limit."""
+    content, position, kind = file.read(), 12, b""
+    while kind not in (b"VP8 ", b"VP8L"):
+        kind, size, start = struct.unpack_from("<4sI10s", content, position)
+        position += 8 + size + size % 2
+        if kind == b"ANIM":
+            raise _refuse_animation("WebP")
+    if kind == b"VP8L":
+        sizes = int.from_bytes(start[1:5], "little")
+        width, height = (sizes & _WEBP_SIZE) + 1, (sizes >> 14 & _WEBP_SIZE) + 1
+    else:
+        width, height = (size & _WEBP_SIZE for size in struct.unpack("<6xHH", start))
+    check_pixels(width * height, request.max_pixels)
+    picture = from_channels(imagecodecs.webp_decode(content))
+    return _contents(picture, request)._replace(lossy=kind == b"VP8 ")
+
+
+class _StrictReader(io.BytesIO):
     """Fail at the end of the file, which Pillow pads if anyone has set `LOAD_TRUNCATED_IMAGES`."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        super().__init__(io.FileIO(file.name))
 
     def read(self, size: int | None = -1, /) -> bytes:
         data = super().read(size)
@@ -90,111 +163,25 @@ class _StrictReader(io.BufferedReader):
         return data
 
 
-class _StoredTiff(TiffImageFile):
-    """A TIFF that is not turned, inverted or held to Pillow's pixel limit."""
-
-    def _setup(self) -> None:
-        tags = self.tag_v2
-        self.bits = tags.get(Tag.BitsPerSample, (1,))[0]
-        self.sample_format = tags.get(Tag.SampleFormat, (_UNSIGNED,))[0]
-        samples = tags.get(Tag.SamplesPerPixel, 1)
-        if tags.get(_IMAGE_DEPTH, 1) > 1 or (samples > 1 and tags.get(Tag.PlanarConfiguration) == 2):
-            raise RefusedError(
-                "has several planes in one page, which may be colours or annotators. Save colours as a PNG, "
-                "and annotators one to a page (with tifffile, photometric='minisblack')."
-            )
-        tags[Tag.PlanarConfiguration] = 1
-        tags.pop(Tag.Orientation, None)
-        if tags.get(Tag.PhotometricInterpretation, 0) == 0:  # White is zero.
-            tags[Tag.PhotometricInterpretation] = 1
-        if self.bits == 32 and self.sample_format == _UNSIGNED:  # Pillow has no big-endian uint32.
-            tags[Tag.SampleFormat] = (_SIGNED,)
-        try:
-            super()._setup()
-        except SyntaxError as error:
-            raise RefusedError(
-                f"is corrupt, or has pixels that Pillow cannot read ({samples} x {self.bits} bits: {error}). "
-                "Save it with one channel of at most 32 bits, or as .npy."
-            ) from error
-        if samples > Image.getmodebands(self.mode) or self.mode == "RGBX":
-            raise RefusedError(
-                f"has {samples} channels, not all of which Pillow reads. Save colours as a PNG, and annotators "
-                "one to a page."
-            )
-
-    def seek(self, frame: int) -> None:
-        self._seek(frame)
-
-    def load_prepare(self) -> None:
-        self.im = Image.new(self.mode, self.size, None).im
-
-    def load_end(self) -> None:
-        """Leave out the base class's rotation."""
-
-
-def _count_pages(image: _StoredTiff, max_pixels: int) -> int:
-    """Check every page's header before any page is decoded."""
-    description = str(image.tag_v2.get(Tag.ImageDescription))
-    pixels = 0
-    for pages in itertools.count(1):
-        pixels += image.width * image.height
-        check_pixels(pixels, max_pixels)
-        check_parts(pages)
-        if image.tag_v2.next == 0:
-            break
-        image.seek(pages)  # Raises if the chain of pages is broken.
-    # ImageJ and tifffile can store a whole stack behind the header of its first page.
-    imagej = re.match(r"ImageJ=.*?\bimages=(\d+)", description, re.DOTALL)
-    if (imagej and int(imagej[1]) > pages) or '"truncated": true' in description:
-        raise RefusedError("is an ImageJ or tifffile stack that does not list all its pages. Save it as .npy.")
-    return pages
-
-
-def _decode_page(image: _StoredTiff) -> np.ndarray:
-    codec, _, _, args = image.tile[0]
-    assert isinstance(args, tuple)
-    plane = _decode(image, image.bits)
-    if image.bits == 16 and image.sample_format == _SIGNED:
-        plane = plane.astype(np.int16)
-    elif image.bits == 8 and image.sample_format == _SIGNED:
-        plane = plane.view(np.int8)
-    elif image.bits == 32 and image.sample_format == _UNSIGNED:
-        plane = plane.view(np.uint32)
-    # libtiff gives native byte order, which Pillow swaps once more for these modes.
-    return plane.byteswap() if codec == "libtiff" and args[0] in ("I;16BS", "I;32BS", "F;32BF") else plane
-
-
-def _decode(image: Image.Image, bits: int = 8) -> np.ndarray:
-    """Decode the current frame, stored with `bits` per channel, to one label a pixel."""
+def _decode(image: Image.Image, bits: int = 8) -> Picture:
+    """Decode an image, stored with `bits` per channel, to one label a pixel."""
     bands = len(image.getbands())
-    if bands > 1 and (bits > 8 or image.mode not in ("LA", "PA", "RGB", "RGBA")):
-        raise RefusedError(
-            f"has {bits}-bit {image.mode} pixels, which cannot be read as labels without loss. "
-            "Save it with one channel, as 8-bit RGB, or as .npy."
-        )
+    if bands > 1 and (bits > 8 or image.mode not in ("LA", "RGB", "RGBA")):
+        raise refuse_channels(f"{bits}-bit {image.mode}")
     image.load()  # NumPy would hide some of its errors.
     pixels = np.asarray(image)
+    if bands > 1:
+        return from_channels(pixels)
+    if image.mode == "P":
+        return Picture(pixels, pack(np.array(image.getpalette() or [], np.uint8).reshape(-1, 3).T))
     if image.mode == "L" and bits < 8:
-        return pixels // (255 // (2**bits - 1))  # Pillow stretches these to 0-255.
-    if bands == 1:
-        return pixels
-    if image.mode.endswith("A") and (pixels[..., -1] != pixels[0, 0, -1]).any():
-        raise RefusedError(
-            "has an alpha channel that varies, so its labels may be in the colours, the alpha or both. "
-            "Save it without alpha, giving transparent pixels a label of their own."
-        )
-    if bands == 2:
-        return pixels[..., 0]
-    red, green, blue = (pixels[..., channel] for channel in range(3))
-    if np.array_equal(red, green) and np.array_equal(red, blue):
-        return red
-    return red | green.astype(np.int32) << 8 | blue.astype(np.int32) << 16
+        pixels = pixels // (255 // (2**bits - 1))  # Pillow stretches these to 0-255.
+    return Picture(pixels, greys(1 if image.mode == "1" else bits))
 
 
-def _warn_lossy(file: BinaryIO, note: str = "") -> None:
-    warnings.warn(
-        f"{file.name}: JPEG and other lossy compression invents labels along region borders. "
-        f"Save the original labels as a PNG.{note}",
-        LossyFileWarning,
-        stacklevel=4,  # The caller of read_labels.
-    )
+def _contents(picture: Picture, request: Request) -> Contents:
+    return Contents(as_maps(picture.labels, request.spatial_dims), [picture.palette])
+
+
+def _refuse_animation(format: str) -> RefusedError:
+    return RefusedError(f"is an animated {format}. Save annotators or slices as the pages of a TIFF.")

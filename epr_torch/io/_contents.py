@@ -1,0 +1,29 @@
+"""What a format's reader is asked for, and what it gives."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import numpy as np
+
+
+class Request(NamedTuple):
+    max_pixels: int
+    key: str | None = None
+    spatial_dims: int = 2
+
+
+class Contents(NamedTuple):
+    """A file's values, and what else it says about them."""
+
+    values: "np.ndarray"
+    """(K, H, W), or (K, D, H, W) for three spatial dimensions."""
+    palettes: Sequence["np.ndarray | None"] = ()
+    """For each (H, W) plane of an image file, the colour of each value. None if the values are colours."""
+    lossy: bool = False
+    stack: str = ""
+    """What the planes are, if the metadata says so and they are given as K all the same."""
+    orientation: str = ""
+    """Where the axes point, such as RAS."""
+    note: str = ""
+    """What to add to the warning about a lossy file."""

@@ -1,0 +1,58 @@
+"""Read NIfTI-1 and NIfTI-2 files, plain or in gzip, in nibabel's array order."""
+
+import gzip
+import math
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from epr_torch.io._arrays import check_dtype
+from epr_torch.io._checks import AS_VOLUME, RefusedError, check_pixels
+from epr_torch.io._contents import Contents, Request
+
+_TRAILING_BYTES = 2**20
+
+
+def read_nifti(file: BinaryIO, request: Request) -> Contents:
+    stream: Any = gzip.GzipFile(fileobj=file) if file.read(2) == b"\x1f\x8b" else file
+    file.seek(0)
+    start = stream.read(540)
+    if start[344:348] != b"n+1\0" and start[4:8] != b"n+2\0":
+        raise RefusedError("is not a whole .nii or .nii.gz file. Unpack it, or save header and voxels in one.")
+    try:
+        import nibabel
+    except ImportError:
+        raise RefusedError("is a NIfTI file, which needs nibabel: pip install nibabel") from None
+
+    # The bare header, since its extensions may be of any size. Its checks would log what they mend.
+    kind = nibabel.Nifti1Header if start[344:348] == b"n+1\0" else nibabel.Nifti2Header
+    header = kind(start[: kind.sizeof_hdr], check=False)
+    shape = tuple(map(int, header.get_data_shape()))
+    check_dtype(header.get_data_dtype())
+    if min(shape) < 0 or header.get_data_offset() < kind.sizeof_hdr:
+        raise ValueError("a header that does not describe its voxels")
+    check_pixels(math.prod(shape), request.max_pixels)
+    voxels = np.asarray(nibabel.arrayproxy.ArrayProxy(stream, header, mmap=False))
+    stream.read(_TRAILING_BYTES)  # gzip compares its checksum at the end.
+
+    orientation = ""
+    if header["sform_code"] or header["qform_code"]:
+        if header["pixdim"][0] not in (-1, 1):  # The standard reads these as 1.
+            header["pixdim"][0] = 1
+        orientation = "".join(code or "?" for code in nibabel.aff2axcodes(header.get_best_affine()))
+    return Contents(_as_maps(voxels, request.spatial_dims), orientation=orientation)
+
+
+def _as_maps(voxels: np.ndarray, spatial_dims: int) -> np.ndarray:
+    """The first three axes are space, and the one after them is K."""
+    if voxels.ndim < 2 or sum(size > 1 for size in voxels.shape[3:]) > 1:
+        raise RefusedError(f"holds an array of shape {voxels.shape}. Save a volume, with annotators on axis 4.")
+    if voxels.ndim == 2:
+        return voxels[None] if spatial_dims == 2 else voxels[None, None]
+    maps = np.moveaxis(voxels.reshape(*voxels.shape[:3], math.prod(voxels.shape[3:])), -1, 0)
+    if spatial_dims == 3:
+        return maps
+    for axis in (3, 1, 2):
+        if maps.shape[axis] == 1:
+            return maps.squeeze(axis)
+    raise RefusedError(f"is a NIfTI volume of shape {voxels.shape}. Pass {AS_VOLUME}.")
