@@ -11,7 +11,7 @@ from torch import Tensor
 from benchmarks import samples
 from benchmarks.harness import Job, parser, peak_megabytes, print_table, race, start
 from epr_torch import SoftEPRLoss
-from epr_torch._grid import offset_table
+from epr_torch._awps.pairs import offset_table
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 

@@ -19,7 +19,7 @@ from torchmetrics.functional.segmentation import mean_iou
 from benchmarks import samples
 from benchmarks.harness import Job, parser, peak_megabytes, print_table, race, start
 from epr_torch import ExtendedProbabilisticRand
-from epr_torch._grid import offset_table
+from epr_torch._awps.pairs import offset_table
 from epr_torch.functional import epr_terms
 
 Maps = Tensor | list[Tensor]

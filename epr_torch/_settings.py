@@ -1,4 +1,7 @@
-"""The options that a metric's sums were gathered under, as a tensor that travels with them."""
+"""The options that a metric's sums were gathered under, as a tensor that travels with them.
+
+Stored pickles name `agreed` in this module.
+"""
 
 import json
 from typing import Any
@@ -6,10 +9,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from epr_torch._options import Options, parse_options
+
 # The layout of the state, which docs/training.md promises. Any change to it needs a new number.
 _FORMAT = 1
 # With padding, the usual settings have one length, which tools that gather or copy in place rely on.
 _BLOCK = 256
+_NEWER = ("spatial_dims", "threshold", "balanced")
+
+
+def describe(options: Options, measure: dict[str, Any]) -> dict[str, Any]:
+    """All that a score depends on. Options newer than the format appear only if set, so that old states load."""
+    defaults = parse_options()
+    newer = {name: value for name in _NEWER if (value := getattr(options, name)) != getattr(defaults, name)}
+    return measure | {"ignore_index": options.ignore_index, "input_format": options.input_format} | newer
+
+
+def of_epr(options: Options, return_terms: bool) -> dict[str, Any]:
+    """What EPR depends on, besides that."""
+    return {
+        "measure": "epr",
+        "alpha": options.alpha,
+        "beta": float(f"{options.beta:.15g}"),  # 0.55 / 10 and 0.055 are one setting
+        "regions": options.regions,
+        "granularity": options.granularity,
+        "pairs": options.pairs,
+        "return_terms": return_terms,
+    }
 
 
 def encode(settings: dict[str, Any]) -> Tensor:

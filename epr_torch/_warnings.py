@@ -1,5 +1,31 @@
 """Warnings about input. The command line imports this before PyTorch, so it must stay free of it."""
 
+import inspect
+import warnings
+
+# Each doubt's message, by its kind.
+Doubts = dict[str, str]
+
+# Libraries whose frames stand between a user's line and ours.
+_CALLERS = {"epr_torch", "torch", "torchmetrics", "lightning", "pytorch_lightning", "contextlib"}
+
 
 class InputWarning(UserWarning):
     """The input was accepted, but it may not be read as it was meant. The message names the way out."""
+
+
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
+    """Warn at the user's line, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _CALLERS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def voice(doubts: Doubts, given: set[str] | None = None) -> None:
+    """Warn of each doubt. An object passes the kinds that it has `given`, so that none comes twice."""
+    for kind, message in doubts.items():
+        if given is None or kind not in given:
+            warn(message)
+        if given is not None:
+            given.add(kind)

@@ -3,39 +3,42 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torch import Tensor
-
-from epr_torch._fixed import Scores
-from epr_torch._inputs import Batch
+from epr_torch import _settings, functional
+from epr_torch._interface.docstrings import documented
+from epr_torch._measures import catalogue
 from epr_torch._options import (
     DEFAULT_ALPHA,
     BackendName,
     IgnoreIndex,
     InputFormat,
-    Options,
     Pairs,
     Regions,
     flag,
-    parse_options,
+    options_in,
 )
-from epr_torch._sampling import prebuild
-from epr_torch._state import MeanOverImages
-from epr_torch.functional._contingency import covering, score_tables, variation
-from epr_torch.functional._epr import epr_scores, term_scores, to_pr
+from epr_torch._state.metric import MeanOverImages
 
-__all__ = ["ExtendedProbabilisticRand", "ProbabilisticRand", "SegmentationCovering", "VariationOfInformation"]
+__all__ = [
+    "AdaptedRandError",
+    "AdjustedRand",
+    "ExtendedProbabilisticRand",
+    "ProbabilisticRand",
+    "SegmentationCovering",
+    "VariationOfInformation",
+]
 
-_TERMS = ("epr", "rpp", "rmm", "rpm")
 
-
+@documented(
+    like=functional.extended_probabilistic_rand,
+    return_terms="give a dict of `epr` and its terms: `rpp`, earned on pairs rightly put together, `rmm`, "
+    "earned on pairs rightly kept apart, and `rpm`, lost on the others.",
+)
 class ExtendedProbabilisticRand(MeanOverImages):
-    """The Extended Probabilistic Rand index, from -1 to 1.
+    """The mean Extended Probabilistic Rand index, from -1 to 1.
 
-    The inputs and options are those of `epr_torch.functional.extended_probabilistic_rand`.
+    {definition}
 
-    Args:
-        return_terms: give a dict of `epr`, `rpp`, `rmm` and `rpm` in place of one score.
-        kwargs: the options of `torchmetrics.Metric`.
+    {options}
 
     Example:
         >>> import torch
@@ -58,44 +61,36 @@ class ExtendedProbabilisticRand(MeanOverImages):
         regions: Regions = "label",
         granularity: Sequence[float] | None = None,
         pairs: Pairs = "awps",
+        balanced: bool = False,
         ignore_index: IgnoreIndex = None,
         input_format: InputFormat = "index",
+        spatial_dims: int = 2,
+        threshold: float | None = None,
         backend: BackendName = "auto",
         validate_args: bool = True,
         return_terms: bool = False,
         **kwargs: Any,
     ) -> None:
-        options = parse_options(
-            alpha=alpha,
-            beta=beta,
-            regions=regions,
-            granularity=granularity,
-            pairs=pairs,
-            ignore_index=ignore_index,
-            input_format=input_format,
-            backend=backend,
-            validate_args=validate_args,
-        )
-        if flag("return_terms", return_terms) and pairs == "all":
-            raise ValueError('The terms exist for pairs="awps" only. Leave out `return_terms` or `pairs`.')
-        super().__init__(options, _epr_settings(options, return_terms), (4,) if return_terms else (), **kwargs)
-        self._return_terms = return_terms
-        prebuild(options)
+        options = options_in(locals())
+        if flag("return_terms", return_terms) and (pairs == "all" or balanced):
+            raise ValueError(
+                'The terms exist for plain EPR with pairs="awps" only. Leave out `return_terms`, or `pairs` '
+                "and `balanced`."
+            )
+        super().__init__(options, _settings.of_epr(options, return_terms), return_terms, **kwargs)
 
-    def _score(self, batch: Batch) -> Scores:
-        return term_scores(batch, self._options)[0] if self._return_terms else epr_scores(batch, self._options)
-
-    def compute(self) -> Tensor | dict[str, Tensor]:
-        """The mean EPR, or the mean of it and of each term. NaN if no image has a score."""
-        means = super().compute()
-        return dict(zip(_TERMS, means, strict=True)) if self._return_terms else means
+    @property
+    def _measure(self) -> catalogue.Measure:
+        return catalogue.EPR_TERMS if self._return_terms else catalogue.EPR
 
 
+@documented(like=functional.probabilistic_rand)
 class ProbabilisticRand(MeanOverImages):
-    """The Probabilistic Rand index, (EPR + 1) / 2, from 0 to 1.
+    """The mean Probabilistic Rand index, from 0 to 1.
 
-    The inputs and options are those of `epr_torch.functional.probabilistic_rand`, and `kwargs` are
-    those of `torchmetrics.Metric`.
+    {definition}
+
+    {options}
 
     Example:
         >>> import torch
@@ -107,6 +102,7 @@ class ProbabilisticRand(MeanOverImages):
     higher_is_better = True
     plot_lower_bound = 0.0
     plot_upper_bound = 1.0
+    _measure = catalogue.PR
 
     def __init__(
         self,
@@ -118,43 +114,100 @@ class ProbabilisticRand(MeanOverImages):
         pairs: Pairs = "awps",
         ignore_index: IgnoreIndex = None,
         input_format: InputFormat = "index",
+        spatial_dims: int = 2,
+        threshold: float | None = None,
         backend: BackendName = "auto",
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
-        options = parse_options(
-            alpha=alpha,
-            beta=beta,
-            regions=regions,
-            granularity=granularity,
-            pairs=pairs,
-            ignore_index=ignore_index,
-            input_format=input_format,
-            backend=backend,
-            validate_args=validate_args,
-        )
+        options = options_in(locals())
         # It keeps EPR's state, so a MetricCollection that holds both counts the pairs once.
-        super().__init__(options, _epr_settings(options, False), (), **kwargs)
-        prebuild(options)
-
-    def _score(self, batch: Batch) -> Scores:
-        return epr_scores(batch, self._options)
-
-    def compute(self) -> Tensor:
-        """The mean PR, or NaN if no image has a score."""
-        return to_pr(super().compute())
+        super().__init__(options, _settings.of_epr(options, False), **kwargs)
 
 
-class VariationOfInformation(MeanOverImages):
-    """The variation of information in bits. Lower is better.
+@documented(like=functional.adjusted_rand)
+class AdjustedRand(MeanOverImages):
+    """The mean Rand index adjusted for chance: 1 for a match, and about 0 for shuffled labels.
 
-    The inputs and options are those of `epr_torch.functional.variation_of_information`, and `kwargs`
-    are those of `torchmetrics.Metric`.
+    {definition}
+
+    {options}
 
     Example:
         >>> import torch
-        >>> VariationOfInformation()(torch.tensor([[0, 0, 0, 0]]), torch.tensor([[0, 0, 1, 1]]))
-        tensor(1.)
+        >>> foreground_ari = AdjustedRand(ignore_index=0)
+        >>> foreground_ari(torch.tensor([[4, 4, 4, 5, 6]]), torch.tensor([[0, 1, 1, 2, 2]]))
+        tensor(0.5714)
+    """
+
+    higher_is_better = True
+    plot_lower_bound = -0.5
+    plot_upper_bound = 1.0
+    _measure = catalogue.ADJUSTED_RAND
+
+    def __init__(
+        self,
+        *,
+        ignore_index: IgnoreIndex = None,
+        input_format: InputFormat = "index",
+        spatial_dims: int = 2,
+        threshold: float | None = None,
+        backend: BackendName = "auto",
+        validate_args: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(options_in(locals()), {"measure": "adjusted_rand"}, **kwargs)
+
+
+@documented(like=functional.adapted_rand_error)
+class AdaptedRandError(MeanOverImages):
+    """The mean adapted Rand error, from 0 for a match to 1.
+
+    {definition}
+
+    {options}
+
+    Example:
+        >>> import torch
+        >>> AdaptedRandError()(torch.tensor([[0, 0, 1, 2]]), torch.tensor([[0, 0, 1, 1]]))
+        tensor(0.3333)
+    """
+
+    higher_is_better = False
+    plot_lower_bound = 0.0
+    plot_upper_bound = 1.0
+    _measure = catalogue.ADAPTED_RAND_ERROR
+
+    def __init__(
+        self,
+        *,
+        ignore_index: IgnoreIndex = None,
+        input_format: InputFormat = "index",
+        spatial_dims: int = 2,
+        threshold: float | None = None,
+        backend: BackendName = "auto",
+        validate_args: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(options_in(locals()), {"measure": "adapted_rand_error"}, **kwargs)
+
+
+@documented(
+    like=functional.variation_of_information,
+    return_terms="give a dict of `voi`, `split` = H(S | G) and `merge` = H(G | S).",
+)
+class VariationOfInformation(MeanOverImages):
+    """The mean variation of information in bits. Lower is better.
+
+    {definition}
+
+    {options}
+
+    Example:
+        >>> import torch
+        >>> metric = VariationOfInformation(return_terms=True)
+        >>> metric(torch.tensor([[0, 0, 0, 0]]), torch.tensor([[0, 0, 1, 1]]))
+        {'voi': tensor(1.), 'split': tensor(0.), 'merge': tensor(1.)}
     """
 
     higher_is_better = False
@@ -165,25 +218,29 @@ class VariationOfInformation(MeanOverImages):
         *,
         ignore_index: IgnoreIndex = None,
         input_format: InputFormat = "index",
+        spatial_dims: int = 2,
+        threshold: float | None = None,
         backend: BackendName = "auto",
         validate_args: bool = True,
+        return_terms: bool = False,
         **kwargs: Any,
     ) -> None:
-        options = parse_options(
-            ignore_index=ignore_index, input_format=input_format, backend=backend, validate_args=validate_args
-        )
-        super().__init__(options, {"measure": "voi"}, (), **kwargs)
+        options = options_in(locals())
+        terms = {"return_terms": True} if flag("return_terms", return_terms) else {}
+        super().__init__(options, {"measure": "voi", **terms}, return_terms, **kwargs)
 
-    def _score(self, batch: Batch) -> Scores:
-        return score_tables(variation, batch, self._options)
+    @property
+    def _measure(self) -> catalogue.Measure:
+        return catalogue.VOI_TERMS if self._return_terms else catalogue.VOI
 
 
+@documented(like=functional.segmentation_covering)
 class SegmentationCovering(MeanOverImages):
-    """The covering of the annotations by the prediction, from 0 to 1.
+    """The mean covering of the annotations by the prediction, from 0 to 1.
 
-    Every image has the same weight, whereas the BSDS500 benchmark pools the areas of the whole data
-    set. The inputs and options are those of `epr_torch.functional.segmentation_covering`, and `kwargs`
-    are those of `torchmetrics.Metric`.
+    {definition}
+
+    {options}
 
     Example:
         >>> import torch
@@ -194,33 +251,17 @@ class SegmentationCovering(MeanOverImages):
     higher_is_better = True
     plot_lower_bound = 0.0
     plot_upper_bound = 1.0
+    _measure = catalogue.COVERING
 
     def __init__(
         self,
         *,
         ignore_index: IgnoreIndex = None,
         input_format: InputFormat = "index",
+        spatial_dims: int = 2,
+        threshold: float | None = None,
         backend: BackendName = "auto",
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
-        options = parse_options(
-            ignore_index=ignore_index, input_format=input_format, backend=backend, validate_args=validate_args
-        )
-        super().__init__(options, {"measure": "covering"}, (), **kwargs)
-
-    def _score(self, batch: Batch) -> Scores:
-        return score_tables(covering, batch, self._options)
-
-
-def _epr_settings(options: Options, return_terms: bool) -> dict[str, Any]:
-    """The options that EPR's value depends on."""
-    return {
-        "measure": "epr",
-        "alpha": options.alpha,
-        "beta": float(f"{options.beta:.15g}"),  # 0.55 / 10 and 0.055 are one setting
-        "regions": options.regions,
-        "granularity": options.granularity,
-        "pairs": options.pairs,
-        "return_terms": return_terms,
-    }
+        super().__init__(options_in(locals()), {"measure": "covering"}, **kwargs)

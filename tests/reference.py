@@ -1,6 +1,6 @@
 """The definitions, pair by pair and in plain Python. It shares no code with the package.
 
-`pred` is an (H, W) and `target` a (K, H, W) tensor.
+`pred` is an (H, W) or (D, H, W) tensor, and `target` has an axis of K annotators before those.
 """
 
 import math
@@ -10,38 +10,41 @@ from itertools import combinations, product
 import torch
 
 
+def by_pixel(labels):
+    """Each pixel's label, by its coordinates."""
+    return dict(zip(product(*map(range, labels.shape)), labels.flatten().tolist(), strict=True))
+
+
 def pieces(plane):
-    """The 8-connected pieces of one label each, as lists of (y, x)."""
-    left = set(product(range(len(plane)), range(len(plane[0]))))
+    """The pieces of one label each, as lists of coordinates. Corners touch."""
+    left = set(plane)
     while left:
         piece = [left.pop()]
-        for y, x in piece:
-            for near in product((y - 1, y, y + 1), (x - 1, x, x + 1)):
-                if near in left and plane[near[0]][near[1]] == plane[y][x]:
+        for p in piece:
+            for near in product(*((i - 1, i, i + 1) for i in p)):
+                if near in left and plane[near] == plane[p]:
                     left.remove(near)
                     piece.append(near)
         yield piece
 
 
 def granularity_of(target, ignore=(), regions="label"):
-    heights, widths = [], []
-    for plane in target.tolist():
+    boxes = []
+    for plane in map(by_pixel, target):
         if regions == "connected":
             groups = list(pieces(plane))
         else:
             by_label = {}
-            for y, row in enumerate(plane):
-                for x, label in enumerate(row):
-                    by_label.setdefault(label, []).append((y, x))
+            for p, label in plane.items():
+                by_label.setdefault(label, []).append(p)
             groups = list(by_label.values())
-        groups = [group for group in groups if plane[group[0][0]][group[0][1]] not in ignore]
+        groups = [group for group in groups if plane[group[0]] not in ignore]
         if groups:
-            for axis, sizes in enumerate((heights, widths)):
-                extents = [max(p[axis] for p in group) - min(p[axis] for p in group) + 1 for group in groups]
-                sizes.append(sum(extents) / len(groups))
-    if not heights:
-        return math.nan, math.nan
-    return sum(heights) / len(heights), sum(widths) / len(widths)
+            extents = [[max(axis) - min(axis) + 1 for axis in zip(*group, strict=True)] for group in groups]
+            boxes.append([sum(axis) / len(groups) for axis in zip(*extents, strict=True)])
+    if not boxes:
+        return (math.nan,) * (target.ndim - 1)
+    return tuple(sum(axis) / len(boxes) for axis in zip(*boxes, strict=True))
 
 
 def axis_offsets(size, alpha=0.55, beta=None):
@@ -50,18 +53,10 @@ def axis_offsets(size, alpha=0.55, beta=None):
     return [i * step for i in range(max(2, math.ceil(alpha * size / step - 1e-9)))]
 
 
-def pairs_of(target, ignore=(), alpha=0.55, beta=None, regions="label", granularity=None, pairs="awps"):
-    """Every pair ((y, x), (y, x)) of an image."""
-    height, width = target.shape[1:]
-    pixels = list(product(range(height), range(width)))
-    if pairs == "all":
-        yield from combinations(pixels, 2)
-        return
-    size = granularity or granularity_of(target, ignore, regions)
-    if math.isnan(size[0]):
-        return
-    window = list(product(axis_offsets(size[0], alpha, beta), axis_offsets(size[1], alpha, beta)))
-    for y, x in pixels:
+def sweeps(height, width, dys, dxs):
+    """The pairs ((y, x), (y, x)) of one image or slice."""
+    window = list(product(dys, dxs))
+    for y, x in product(range(height), range(width)):
         if y % 2 == x % 2:
             for dy, dx in window:
                 if y % 2 == 0 and (dy or dx) and y + dy < height and x + dx < width:
@@ -70,21 +65,45 @@ def pairs_of(target, ignore=(), alpha=0.55, beta=None, regions="label", granular
                     yield (y, x), (y + dy, x - dx)
 
 
+def pairs_of(target, ignore=(), alpha=0.55, beta=None, regions="label", granularity=None, pairs="awps"):
+    """Every pair of coordinates (P, Q) of an image or a volume."""
+    sides = list(target.shape[1:])
+    if pairs == "all":
+        yield from combinations(product(*map(range, sides)), 2)
+        return
+    size = granularity or granularity_of(target, ignore, regions)
+    if math.isnan(size[0]):
+        return
+    offsets = [axis_offsets(m, alpha, beta) for m in size]
+    if len(sides) == 2:
+        yield from sweeps(*sides, *offsets)
+        return
+    for axis in [sides.index(1)] if 1 in sides else range(3):
+        for pair in sweeps(*sides[:axis], *sides[axis + 1 :], *offsets[:axis], *offsets[axis + 1 :]):
+            for i in range(sides[axis]):
+                yield tuple((*p[:axis], i, *p[axis:]) for p in pair)
+
+
+def ballots(target, ignore=(), **options):
+    """(P, Q, the annotators' votes) for every pair that has a vote."""
+    planes = list(map(by_pixel, target))
+    for p, q in pairs_of(target, ignore, **options):
+        labels = [(plane[p], plane[q]) for plane in planes]
+        if votes := [1 if a == b else -1 for a, b in labels if a not in ignore and b not in ignore]:
+            yield p, q, votes
+
+
 def voted_pairs(target, ignore=(), **options):
     """(P, Q, w, number of votes) for every pair that has a vote."""
-    planes = target.tolist()
-    for p, q in pairs_of(target, ignore, **options):
-        labels = [(plane[p[0]][p[1]], plane[q[0]][q[1]]) for plane in planes]
-        votes = [1 if a == b else -1 for a, b in labels if a not in ignore and b not in ignore]
-        if votes:
-            yield p, q, sum(votes), len(votes)
+    for p, q, votes in ballots(target, ignore, **options):
+        yield p, q, sum(votes), len(votes)
 
 
 def terms(pred, target, ignore=(), **options):
-    labels = pred.tolist()
+    labels = by_pixel(pred)
     sums = Counter()
     for p, q, w, votes in voted_pairs(target, ignore, **options):
-        f = 1 if labels[p[0]][p[1]] == labels[q[0]][q[1]] else -1
+        f = 1 if labels[p] == labels[q] else -1
         sums["epr"] += f * w
         sums["rpm" if f * w < 0 else "rpp" if f > 0 else "rmm"] += f * w
         sums["votes"] += votes
@@ -95,28 +114,59 @@ def terms(pred, target, ignore=(), **options):
     return {**scores, "num_pairs": sums["pairs"]}
 
 
+def confusion(pred, target, ignore=(), **options):
+    """[[n00, n01], [n10, n11]]."""
+    labels, table = by_pixel(pred), [[0, 0], [0, 0]]
+    for p, q, votes in ballots(target, ignore, **options):
+        for vote in votes:
+            table[vote > 0][labels[p] == labels[q]] += 1
+    return table
+
+
+def balanced(table):
+    rows = [(row[right] - row[1 - right]) / sum(row) for right, row in enumerate(table) if sum(row)]
+    return sum(rows) / len(rows) if rows else math.nan
+
+
+def adjusted_rand(table):
+    (n00, n01), (n10, n11) = table
+    votes, t, j = n00 + n01 + n10 + n11, n11 + n10, n11 + n01
+    if not votes:
+        return math.nan
+    divisor = (t + j) / 2 - t * j / votes
+    return (n11 - t * j / votes) / divisor if divisor else 1
+
+
+def adapted_rand_error(table):
+    (n00, n01), (n10, n11) = table
+    if not n01 + n10 + n11:
+        return 0 if n00 else math.nan
+    return 1 - 2 * n11 / (n11 + n10 + n11 + n01)
+
+
 def disagreement(pred, target, ignore=(), **options):
-    labels = pred.tolist()
-    maps = [[[0.0] * len(row) for row in labels] for _ in range(2)]
+    labels = by_pixel(pred)
+    maps = [dict.fromkeys(labels, 0.0) for _ in range(2)]
     total = 0
     for p, q, w, votes in voted_pairs(target, ignore, **options):
         total += votes
-        joined = labels[p[0]][p[1]] == labels[q[0]][q[1]]
+        joined = labels[p] == labels[q]
         if (w < 0) == joined:
-            for y, x in (p, q):
-                maps[0 if joined else 1][y][x] += abs(w) / 2
-    return torch.tensor(maps, dtype=torch.float64) / max(total, 1)
+            for end in (p, q):
+                maps[0 if joined else 1][end] += abs(w) / 2
+    return torch.tensor([list(m.values()) for m in maps], dtype=torch.float64).view(2, *pred.shape) / max(total, 1)
 
 
 def soft_loss(probabilities, target, ignore=(), **options):
-    """1 - soft EPR of one image's (C, H, W) probabilities, for plain autograd. 0 without a vote."""
+    """1 - soft EPR of one image's (C, ...) probabilities, for plain autograd. 0 without a vote."""
     if len(probabilities) == 1:
         probabilities = torch.cat([1 - probabilities, probabilities])
-    rows = [(*p, *q, w, votes) for p, q, w, votes in voted_pairs(target, ignore, **options)]
+    place = {p: i for i, p in enumerate(by_pixel(target[0]))}
+    rows = [(place[p], place[q], w, votes) for p, q, w, votes in voted_pairs(target, ignore, **options)]
     if not rows:
         return probabilities.sum() * 0
-    py, px, qy, qx, w, votes = torch.tensor(rows).T
-    f = 2 * (probabilities[:, py, px] * probabilities[:, qy, qx]).sum(0) - 1
+    p, q, w, votes = torch.tensor(rows).T
+    f = 2 * (probabilities.flatten(1)[:, p] * probabilities.flatten(1)[:, q]).sum(0) - 1
     return 1 - (f * w).sum() / votes.sum()
 
 
@@ -127,12 +177,19 @@ def _overlaps(pred, target, ignore):
             yield Counter(kept), Counter(a for a, _ in kept), Counter(b for _, b in kept)
 
 
-def variation_of_information(pred, target, ignore=()):
+def voi_terms(pred, target, ignore=()):
     def entropy(counts):
         return -sum(n / counts.total() * math.log2(n / counts.total()) for n in counts.values())
 
-    values = [2 * entropy(both) - entropy(a) - entropy(b) for both, a, b in _overlaps(pred, target, ignore)]
-    return sum(values) / len(values) if values else math.nan
+    rows = [
+        (entropy(both) - entropy(b), entropy(both) - entropy(a)) for both, a, b in _overlaps(pred, target, ignore)
+    ]
+    split, merge = (sum(row[i] for row in rows) / len(rows) if rows else math.nan for i in range(2))
+    return {"voi": split + merge, "split": split, "merge": merge}
+
+
+def variation_of_information(pred, target, ignore=()):
+    return voi_terms(pred, target, ignore)["voi"]
 
 
 def covering(pred, target, ignore=()):

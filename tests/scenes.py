@@ -34,3 +34,22 @@ def random_case(seed):
         [{}, {}, {"regions": "connected"}, {"granularity": (rng.uniform(1, 25), rng.uniform(1, 2 * width))}]
     )
     return pred, target, rng.choice([(), (0,), (1, 3)]), options
+
+
+def random_volume(seed):
+    """The same for a small volume. Some have an axis of length 1, and so one family of slices."""
+    rng = random.Random(seed)
+    sides = [rng.randint(2, 6), rng.randint(2, 7), rng.choice([rng.randint(2, 8), rng.randint(2, 8), 70])]
+    rng.shuffle(sides)
+    if seed % 4 == 3:
+        sides[rng.randrange(3)] = 1
+    annotators, (depth, height, width) = rng.choice([1, 1, 2, 3]), sides
+    # Neighbouring slices are alike, so regions extend in depth too.
+    slices = torch.arange(depth) * 2 // depth
+    pred = blobs(2, height, width, seed=seed, noise=rng.choice([0, 0.1, 1]))[slices]
+    target = blobs(annotators, 2, height, width, labels=6, seed=seed + 1000, noise=rng.choice([0, 0.05]))[
+        :, slices
+    ]
+    options = {"alpha": (alpha := rng.choice([0.55, 0.9, 1.7])), "beta": alpha / rng.choice([1.5, 2, 3, 4])}
+    options |= rng.choice([{}, {}, {"regions": "connected"}, {"granularity": [rng.uniform(1, n) for n in sides]}])
+    return pred, target, rng.choice([(), (0,), (1, 3)]), options

@@ -1,16 +1,36 @@
 """What a back end does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import cached_property
-from itertools import islice
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._grid import Grids
-from epr_torch._labels import Images
+from epr_torch._awps.pairs import Lattice
+from epr_torch._awps.rule import RegionSums, Rule, granularity_of
+from epr_torch._backends.ratios import Formula
+from epr_torch._inputs.labels import Images
+
+
+class KernelError(RuntimeError):
+    """A compiled kernel failed to build or to start. The work can be done again on the portable back end."""
+
+
+class Contingency(NamedTuple):
+    """The non-empty cells of one prediction against one annotator, as int64 arrays. Regions count from 0."""
+
+    rows: np.ndarray
+    """Each cell's predicted region."""
+    columns: np.ndarray
+    """Each cell's annotated region."""
+    counts: np.ndarray
+    """Each cell's number of pixels."""
+
+    def areas(self) -> tuple[np.ndarray, np.ndarray]:
+        """The number of pixels in each predicted and in each annotated region."""
+        predicted, annotated = (np.bincount(side, self.counts) for side in (self.rows, self.columns))
+        return predicted.astype(np.int64), annotated.astype(np.int64)
 
 
 class SoftSums(NamedTuple):
@@ -23,18 +43,29 @@ class SoftSums(NamedTuple):
     votes: Tensor
     """(B,) int64 number of votes."""
     gradient: Tensor | None
-    """Contiguous (B, C, H, W) gradient of `overlap` for the input, in float32 (float64 for float64)."""
+    """Contiguous (B, C, D, H, W) gradient of `overlap` for the input, in float32 (float64 for float64)."""
+
+
+class SoftLoss(NamedTuple):
+    """Three tensors of the gradient's dtype, none of them a view."""
+
+    loss: Tensor
+    """(B,) 1 - (2 overlap - weight) / votes. It is 0 without a vote, even if the overlap is NaN."""
+    slope: Tensor
+    """(B,) d loss / d overlap = -2 / votes, and 0 without a vote."""
+    images: Tensor
+    """The number of images with a vote, or 1 if none has."""
 
 
 class Backend(ABC):
     """Kernels, bound to the annotations of one batch so that they can prepare those once.
 
-    A back end knows nothing of options or reductions, never changes its input, and answers on the
-    input's device. It is given at least one image, each with at least one pixel and one annotator.
-    Labels have any integer dtype and any strides: read them through `as_signed`.
+    A back end knows nothing of options, never changes its input, and answers on the input's device. It is
+    given at least one image, each with at least one pixel and one annotator. Tensors have any strides, and
+    labels any integer dtype: read them through `as_signed`. Counts are integers, so all back ends agree on them.
 
     Args:
-        target: each image's (K, H, W) annotations.
+        target: each image's (K, D, H, W) annotations.
         ignore: the labels of `target` that do not vote and are in no region.
     """
 
@@ -47,32 +78,65 @@ class Backend(ABC):
     def check(cls, device: torch.device) -> None:
         """Raise RuntimeError, with the reason, if these kernels cannot run on `device`."""
 
+    @classmethod
     @abstractmethod
-    def region_sums(self) -> Tensor:
-        """One int64 row per annotator of each image: labels, summed box heights, summed box widths."""
+    def labels(cls, scores: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:
+        """(B, D, H, W) labels from floating (B, C, D, H, W) scores: the first of the highest classes.
 
-    def regions_of(self, image: int) -> Sequence[Sequence[int]]:
-        """One image's rows of `region_sums`, on the host. The whole batch comes over in one transfer."""
-        return self._regions[image]
-
-    @cached_property
-    def _regions(self) -> list[list[list[int]]]:
-        rows = iter(self.region_sums().tolist())
-        return [list(islice(rows, len(planes))) for planes in self.target]
+        With a `threshold` C is 1, and the label is `scores > threshold`, rounded to the scores' dtype as
+        PyTorch does. With `find_nan` the second result is a tensor of one value: non-zero if any score is NaN.
+        """
 
     @abstractmethod
-    def count_terms(self, preds: Images, grids: Grids) -> Tensor:
+    def region_sums(self, image: int, connected: bool) -> RegionSums:
+        """One image's regions, on the host. A device is waited for once, whichever images are asked for."""
+
+    def lattice(self, image: int, rule: Rule) -> Lattice:
+        """One image's lattice, on the host. A back end that applies the rule on its device must give the same."""
+        return rule.lattice(rule.granularity or granularity_of(self.region_sums(image, rule.connected)))
+
+    @abstractmethod
+    def count_table(self, preds: Images, rule: Rule) -> Tensor:
+        """(B, 4) int64 votes n00, n01, n10, n11. A 1 is "together": for the annotator, then the prediction."""
+
+    @abstractmethod
+    def count_terms(self, preds: Images, rule: Rule) -> Tensor:
         """(B, 5) int64: the sum of f * w over RPP's, RMM's and RPM's pairs; votes; pairs with a vote."""
 
-    def count_score(self, preds: Images, grids: Grids) -> Tensor:
-        """(B, 2) int64: the sum of f * w, and the votes. Override it if that is cheaper than the terms."""
-        terms = self.count_terms(preds, grids)
-        return torch.stack([terms[:, :3].sum(1), terms[:, 3]], dim=1)
+    @abstractmethod
+    def contingency(self, preds: Images, ordered: bool) -> list[list[Contingency]]:
+        """Each image's table against each of its annotators, without the pixels that they ignore.
+
+        If `ordered`, regions are numbered without gaps in the order of their signed labels, and cells are
+        sorted by row and column. That gives sums of floats the same bits on every back end.
+        """
+
+    @classmethod
+    @abstractmethod
+    def divide(cls, counts: Tensor, formula: Formula) -> Tensor:
+        """`ratios.fixed_scores` for each row of (B, n) counts, as an int64 (B, scores + 1) tensor."""
 
     @abstractmethod
-    def soft_sums(self, preds: Tensor, grids: Grids, from_logits: bool, with_gradient: bool) -> SoftSums:
-        """The sums behind soft EPR, for floating (B, C >= 2, H, W) logits or probabilities.
+    def soft_sums(self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool) -> SoftSums:
+        """The sums behind soft EPR, for floating (B, C >= 2, D, H, W) logits or probabilities.
 
         With field[i] the sum of w * p_j over the pairs that i is in, at either end, the gradient of
         the overlap is `field` for probabilities and `p * (field - <p, field>)` for logits.
+        """
+
+    @abstractmethod
+    def pooled_sums(self, preds: Tensor, from_logits: bool, with_gradient: bool) -> SoftSums:
+        """The same over all pairs, from the probabilities pooled in each region."""
+
+    @classmethod
+    @abstractmethod
+    def soft_loss(cls, sums: SoftSums, dtype: torch.dtype, clamp: bool) -> SoftLoss:
+        """The loss from its sums. `clamp` keeps rounding from taking it out of [0, 2], and lets NaN through."""
+
+    @classmethod
+    @abstractmethod
+    def scale(cls, gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Tensor:
+        """Each image's gradient times its `slope` and `upstream`, then rounded to `dtype`. 0 where `slope` is.
+
+        `gradient` and the result are contiguous, with the images first. `upstream` may have a stride of 0.
         """

@@ -9,11 +9,11 @@ from typing import Any, get_args
 
 import torch
 
-from epr_torch._backends import resolve
+from epr_torch._awps.rule import Rule
+from epr_torch._backends.choice import resolve
 from epr_torch._cli.console import printable
 from epr_torch._cli.errors import UsageError, describe
 from epr_torch._options import DEFAULT_ALPHA, BackendName, InputFormat, Options, Pairs, Regions, parse_options
-from epr_torch._sampling import prebuild
 from epr_torch.io._checks import MAX_PIXELS
 
 
@@ -125,7 +125,7 @@ def metric_options(args: argparse.Namespace) -> Options:
     given = {field.name: getattr(args, field.name) for field in fields(Options) if field.name in args}
     try:
         options = parse_options(**given)
-        prebuild(options)
+        Rule.of(options).prepare()
         resolve(options.backend, args.device)
     except (ValueError, RuntimeError) as error:
         raise UsageError(describe(error)) from None

@@ -28,7 +28,7 @@ from epr_torch._cli.errors import Problems, Status, UsageError
 from epr_torch._cli.figures import check_figure, save_figure
 from epr_torch._cli.pairing import Pair, pair_files
 from epr_torch._cli.streaming import stream
-from epr_torch._inputs import read_lone_target
+from epr_torch._inputs.batch import read_lone_target
 from epr_torch._options import Options
 from epr_torch.io import read_labels
 
@@ -113,7 +113,7 @@ def _score(pair: Pair, thresholds: np.ndarray, args: argparse.Namespace, options
     result = read_result(pair.pred, max_pixels=args.max_pixels)
     planes = read_labels(pair.targets[0], max_pixels=args.max_pixels)
     result.check_size(*planes.shape[1:])
-    curves = measure(result, read_lone_target(planes[None], options)[0].to(args.device), thresholds, options)
+    curves = measure(result, read_lone_target(planes[None], options)[0][:, 0].to(args.device), thresholds, options)
     exceeds_one = result.format == "ucm2" and bool(result.values.max() > 1)
     return _Image(pair.name, _Scale(result.format, len(curves.epr)), curves, exceeds_one)
 

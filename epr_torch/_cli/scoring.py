@@ -7,11 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from epr_torch._backends.ratios import ONE
 from epr_torch._cli.pairing import Pair
-from epr_torch._fixed import ONE
-from epr_torch._inputs import Batch, read_lone_target
+from epr_torch._inputs.batch import Batch, read_lone_target
+from epr_torch._measures import catalogue
+from epr_torch._measures.counting import count
+from epr_torch._measures.rand import to_pr
 from epr_torch._options import Options
-from epr_torch.functional._epr import epr_scores, term_scores
 from epr_torch.io import read_labels
 
 SCORES = ("epr", "pr", "rpp", "rmm", "rpm")
@@ -55,7 +57,7 @@ def _label_maps(path: str, planes: Tensor, options: Options) -> Tensor:
     if len(planes) == 1:
         return planes
     try:
-        return read_lone_target(planes[None], options)[0]
+        return read_lone_target(planes[None], options)[0][:, 0]
     except ValueError as error:
         problem = str(error).replace(f"`target` of shape {(1, *planes.shape)}", "the file")
         raise ValueError(f"{path}: {problem}") from None
@@ -67,17 +69,16 @@ def _size(maps: Tensor) -> str:
 
 def score_image(pred: Tensor, target: Tensor, options: Options) -> Row:
     """Score an (H, W) prediction against (K, H, W) annotations, without rounding to float32."""
-    batch = Batch([pred], [target], pred.device)
+    batch = Batch([pred[None]], [target[:, None]], pred.device)
     if options.pairs == "all":
-        scores, num_pairs = epr_scores(batch, options), None
+        num_pairs, (*scores, scored) = None, catalogue.EPR.rows(batch, options)[0].tolist()
     else:
-        scores, pairs = term_scores(batch, options)
-        num_pairs = int(pairs)
-    if not scores.scored:
+        num_pairs, *scores, scored = count(catalogue.pairs_and_terms, batch, options)[0].tolist()
+    if not scored:
         return Row(None, None, None, None, None, num_pairs, len(target))
-    epr, *terms = (value / ONE for value in scores.values.view(-1).tolist())
+    epr, *terms = (value / ONE for value in scores)
     rpp, rmm, rpm = terms or (None, None, None)
-    return Row(epr, (epr + 1) / 2, rpp, rmm, rpm, num_pairs, len(target))
+    return Row(epr, to_pr(epr), rpp, rmm, rpm, num_pairs, len(target))
 
 
 def mean_scores(rows: Sequence[Row]) -> dict[str, float | None]:

@@ -1,27 +1,26 @@
-"""EPR, PR and the three terms."""
+"""EPR, PR, the three terms and the pair confusion table. Stored pickles name `EPRTerms` in this module."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from epr_torch._backends import bind
-from epr_torch._eager import eager
-from epr_torch._fixed import Reduction, Scores
-from epr_torch._inputs import Batch, Maps, read_batch
+from epr_torch._inputs.batch import read_batch
+from epr_torch._inputs.tensors import Maps
+from epr_torch._interface.docstrings import documented
+from epr_torch._measures import catalogue, scores
+from epr_torch._measures.counting import count_rows
 from epr_torch._options import (
     DEFAULT_ALPHA,
     BackendName,
     IgnoreIndex,
     InputFormat,
-    Options,
     Pairs,
+    Reduction,
     Regions,
-    parse_options,
+    options_in,
 )
-from epr_torch._sampling import choose_grids
-from epr_torch.functional._contingency import extended_rand, score_tables
+from epr_torch._torch import eager
 
 
 class EPRTerms(NamedTuple):
@@ -34,33 +33,7 @@ class EPRTerms(NamedTuple):
     num_pairs: Tensor
 
 
-def epr_scores(batch: Batch, options: Options) -> Scores:
-    """Each image's EPR = sum(f * w) / V."""
-    if options.pairs == "all":
-        return score_tables(extended_rand, batch, options)
-    if not len(batch.preds):
-        return Scores.from_floats([], batch.device)
-    backend = bind(batch.target, options)
-    agreement, votes = backend.count_score(batch.preds, choose_grids(backend, options)).unbind(1)
-    return Scores.from_ratio(agreement, votes)
-
-
-def term_scores(batch: Batch, options: Options) -> tuple[Scores, Tensor]:
-    """Each image's (EPR, RPP, RMM, RPM), and its number of pairs."""
-    if len(batch.preds):
-        backend = bind(batch.target, options)
-        counts = backend.count_terms(batch.preds, choose_grids(backend, options))
-    else:
-        counts = torch.zeros(0, 5, dtype=torch.int64, device=batch.device)
-    terms, votes, pairs = counts[:, :3], counts[:, 3], counts[:, 4]
-    return Scores.from_ratio(torch.cat([terms.sum(1, keepdim=True), terms], dim=1), votes), pairs
-
-
-def to_pr(epr: Tensor) -> Tensor:
-    """PR = (EPR + 1) / 2."""
-    return (epr + 1) / 2
-
-
+@documented()
 @eager
 def extended_probabilistic_rand(
     preds: Maps,
@@ -71,8 +44,11 @@ def extended_probabilistic_rand(
     regions: Regions = "label",
     granularity: Sequence[float] | None = None,
     pairs: Pairs = "awps",
+    balanced: bool = False,
     ignore_index: IgnoreIndex = None,
     input_format: InputFormat = "index",
+    spatial_dims: int = 2,
+    threshold: float | None = None,
     backend: BackendName = "auto",
     validate_args: bool = True,
     reduction: Reduction = "mean",
@@ -80,49 +56,29 @@ def extended_probabilistic_rand(
     """The Extended Probabilistic Rand index, from -1 to 1.
 
     For a pair of pixels, f is +1 if the prediction gives both one label and -1 if not. Each annotator
-    votes in the same way, and w is the sum of their votes. With V votes in all, EPR = sum(f * w) / V.
-    An image without a vote has no score: it is NaN on its own, and left out of the mean.
+    votes in the same way, and w is the sum of their votes. With V votes in all,
 
-    Args:
-        preds: labels of shape (H, W), (B, H, W) or (B, 1, H, W), floating (B, C, H, W) class scores, or
-            a list of (H, W) maps.
-        target: the same images, each (H, W), or (K, H, W) for K annotators.
-        alpha: the sampling window, as a share of the mean region size.
-        beta: the step between offsets, as a share of the mean region size. None is alpha / 10.
-        regions: what is measured as a region: all pixels of a "label", or each "connected" piece.
-        granularity: a fixed mean region (height, width), in place of each image's own.
-        pairs: "awps" for the sampled pairs, or "all" for every pair.
-        ignore_index: one or several labels of `target` that mark unlabelled pixels.
-        input_format: what the planes of a (B, K, H, W) target are: "annotators", "one-hot" classes, or
-            with "index", annotators unless they could be something else.
-        backend: "torch", "numba" or "triton". "auto" takes the fastest for the tensors' device.
-        validate_args: False skips the checks that read tensor values.
-        reduction: "mean" over the images, or "none" for shape (B,).
+        EPR = sum(f * w) / V
+
+    {shapes}
+
+    {options}
 
     Returns:
         A float32 tensor on the input's device.
 
     Example:
+        >>> import torch
         >>> target = torch.tensor([[0, 0, 1, 1]] * 4)
         >>> extended_probabilistic_rand(7 - target, target)  # labels are only names
         tensor(1.)
         >>> extended_probabilistic_rand(target.T, target)
         tensor(0.2000)
     """
-    options = parse_options(
-        alpha=alpha,
-        beta=beta,
-        regions=regions,
-        granularity=granularity,
-        pairs=pairs,
-        ignore_index=ignore_index,
-        input_format=input_format,
-        backend=backend,
-        validate_args=validate_args,
-    )
-    return epr_scores(read_batch(preds, target, options), options).reduce(reduction)
+    return catalogue.EPR(preds, target, options_in(locals()), reduction)
 
 
+@documented()
 @eager
 def probabilistic_rand(
     preds: Maps,
@@ -135,37 +91,34 @@ def probabilistic_rand(
     pairs: Pairs = "awps",
     ignore_index: IgnoreIndex = None,
     input_format: InputFormat = "index",
+    spatial_dims: int = 2,
+    threshold: float | None = None,
     backend: BackendName = "auto",
     validate_args: bool = True,
     reduction: Reduction = "mean",
 ) -> Tensor:
-    """The Probabilistic Rand index, (EPR + 1) / 2, from 0 to 1.
+    """The Probabilistic Rand index, from 0 to 1.
 
-    With pairs="all" it is the PRI of the BSDS500 benchmark. The arguments are those of
-    `extended_probabilistic_rand`.
+    It is the share of the annotators' votes on pairs of pixels, together or apart, that the prediction
+    agrees with: PR = (EPR + 1) / 2. With pairs="all" it is the PRI of the BSDS500 benchmark.
+
+    {shapes}
+
+    {options}
+
+    Returns:
+        A float32 tensor on the input's device.
 
     Example:
+        >>> import torch
         >>> target = torch.tensor([[1, 1, 1, 2, 2, 2]])
         >>> probabilistic_rand(torch.tensor([[1, 1, 2, 2, 2, 3]]), target, pairs="all")
         tensor(0.6000)
     """
-    epr = extended_probabilistic_rand(
-        preds,
-        target,
-        alpha=alpha,
-        beta=beta,
-        regions=regions,
-        granularity=granularity,
-        pairs=pairs,
-        ignore_index=ignore_index,
-        input_format=input_format,
-        backend=backend,
-        validate_args=validate_args,
-        reduction=reduction,
-    )
-    return to_pr(epr)
+    return catalogue.PR(preds, target, options_in(locals()), reduction)
 
 
+@documented()
 @eager
 def epr_terms(
     preds: Maps,
@@ -177,33 +130,71 @@ def epr_terms(
     granularity: Sequence[float] | None = None,
     ignore_index: IgnoreIndex = None,
     input_format: InputFormat = "index",
+    spatial_dims: int = 2,
+    threshold: float | None = None,
     backend: BackendName = "auto",
     validate_args: bool = True,
 ) -> EPRTerms:
-    """Each image's EPR under AWPS, split by the signs of f and w: EPR = RPP + RMM + RPM.
+    """Each image's EPR on the sampled pairs, split by the signs of f and w: EPR = RPP + RMM + RPM.
 
     RPP is earned on pairs rightly put together and RMM on pairs rightly kept apart. RPM, which is at
-    most 0, is lost on the others. The arguments are those of `extended_probabilistic_rand`.
+    most 0, is lost on the others.
+
+    {shapes}
+
+    {options}
 
     Returns:
         A named tuple of (B,) tensors: float32 `epr`, `rpp`, `rmm` and `rpm`, and int64 `num_pairs`.
 
     Example:
+        >>> import torch
         >>> target = torch.tensor([[0, 0, 1, 1]] * 4)
         >>> terms = epr_terms(target.T, target)
         >>> terms.rpm, terms.num_pairs
         (tensor([-0.4000]), tensor([20]))
     """
-    options = parse_options(
-        alpha=alpha,
-        beta=beta,
-        regions=regions,
-        granularity=granularity,
-        ignore_index=ignore_index,
-        input_format=input_format,
-        backend=backend,
-        validate_args=validate_args,
-    )
-    scores, num_pairs = term_scores(read_batch(preds, target, options), options)
-    epr, rpp, rmm, rpm = scores.reduce("none").unbind(1)
-    return EPRTerms(epr, rpp, rmm, rpm, num_pairs)
+    options = options_in(locals())
+    rows = count_rows(catalogue.pairs_and_terms, 6, read_batch(preds, target, options), options)
+    epr, rpp, rmm, rpm = scores.reduce(rows[:, 1:], "none").unbind(1)
+    return EPRTerms(epr, rpp, rmm, rpm, rows[:, 0])
+
+
+@documented()
+@eager
+def pair_confusion(
+    preds: Maps,
+    target: Maps,
+    *,
+    alpha: float = DEFAULT_ALPHA,
+    beta: float | None = None,
+    regions: Regions = "label",
+    granularity: Sequence[float] | None = None,
+    pairs: Pairs = "awps",
+    ignore_index: IgnoreIndex = None,
+    input_format: InputFormat = "index",
+    spatial_dims: int = 2,
+    threshold: float | None = None,
+    backend: BackendName = "auto",
+    validate_args: bool = True,
+) -> Tensor:
+    """Each image's votes on pairs of pixels, by what the annotator (row) and the prediction (column) say.
+
+    Index 0 is "apart" and 1 is "together", so [0, 1] counts wrong merges and [1, 0] wrong splits. That is
+    scikit-learn's layout, but a pair counts once, not twice. Several annotators' votes are added.
+
+    {shapes}
+
+    {options}
+
+    Returns:
+        An int64 (B, 2, 2) tensor on the input's device.
+
+    Example:
+        >>> import torch
+        >>> target = torch.tensor([[1, 1, 1, 2, 2, 2]])
+        >>> pair_confusion(torch.tensor([[1, 1, 2, 2, 2, 3]]), target, pairs="all").tolist()
+        [[[7, 2], [4, 2]]]
+    """
+    options = options_in(locals())
+    return count_rows(catalogue.pair_confusion, 4, read_batch(preds, target, options), options).view(-1, 2, 2)

@@ -1,15 +1,22 @@
-"""The Rand index of two labelings."""
+"""The Rand index and its relatives, which count all pairs."""
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._eager import eager
-from epr_torch._inputs import Array, as_tensor
-from epr_torch._values import as_labels
-from epr_torch.functional._contingency import contingency, extended_rand
+from epr_torch._inputs.batch import read_labelings
+from epr_torch._inputs.tensors import Array, Maps
+from epr_torch._interface.docstrings import documented
+from epr_torch._measures import catalogue, rand
+from epr_torch._options import (
+    BackendName,
+    IgnoreIndex,
+    InputFormat,
+    Reduction,
+    options_in,
+)
+from epr_torch._torch import eager
 
 
 @eager
@@ -27,8 +34,8 @@ def rand_index(a: Array | Sequence[int], b: Array | Sequence[int]) -> Tensor:
         >>> rand_index([1, 1, 1, 2, 2, 2], [1, 1, 2, 2, 2, 3])
         tensor(0.6000)
     """
-    value, device = _extended(a, b)
-    return torch.tensor((value + 1) / 2, dtype=torch.float32, device=device)
+    batch = read_labelings(a, b)
+    return torch.tensor(rand.to_pr(catalogue.extended_rand(batch)), dtype=torch.float32, device=batch.device)
 
 
 @eager
@@ -39,18 +46,81 @@ def extended_rand_index(a: Array | Sequence[int], b: Array | Sequence[int]) -> T
         >>> extended_rand_index([1, 1, 1, 2, 2, 2], [1, 1, 2, 2, 2, 3])
         tensor(0.2000)
     """
-    value, device = _extended(a, b)
-    return torch.tensor(value, dtype=torch.float32, device=device)
+    batch = read_labelings(a, b)
+    return torch.tensor(catalogue.extended_rand(batch), dtype=torch.float32, device=batch.device)
 
 
-def _extended(a: Array | Sequence[int], b: Array | Sequence[int]) -> tuple[float, torch.device]:
-    first, second = (
-        as_labels(name, as_tensor(name, np.array(value) if isinstance(value, Sequence) else value), True)
-        for name, value in (("a", a), ("b", b))
-    )
-    if first.shape != second.shape or first.device != second.device:
-        raise ValueError(
-            "`a` and `b` must label the same points, in one shape and on one device, got "
-            f"{tuple(first.shape)} on {first.device} and {tuple(second.shape)} on {second.device}."
-        )
-    return extended_rand([contingency(first, second)]), first.device
+@documented()
+@eager
+def adjusted_rand(
+    preds: Maps,
+    target: Maps,
+    *,
+    ignore_index: IgnoreIndex = None,
+    input_format: InputFormat = "index",
+    spatial_dims: int = 2,
+    threshold: float | None = None,
+    backend: BackendName = "auto",
+    validate_args: bool = True,
+    reduction: Reduction = "mean",
+) -> Tensor:
+    """The Rand index adjusted for chance: 1 for a match, and 0 in expectation for shuffled labels.
+
+    Of V votes on all pairs of pixels, let t say "together", j be on pairs that the prediction puts together,
+    and n be both. Then
+
+        adjusted Rand = (n - t j / V) / ((t + j) / 2 - t j / V)
+
+    With one annotator it is scikit-learn's `adjusted_rand_score`, and with ignore_index=0 it is FG-ARI.
+
+    {shapes}
+
+    {options}
+
+    Returns:
+        A float32 tensor on the input's device.
+
+    Example:
+        >>> import torch
+        >>> adjusted_rand(torch.tensor([[0, 0, 1, 2]]), torch.tensor([[0, 0, 1, 1]]))
+        tensor(0.5714)
+    """
+    return catalogue.ADJUSTED_RAND(preds, target, options_in(locals()), reduction)
+
+
+@documented()
+@eager
+def adapted_rand_error(
+    preds: Maps,
+    target: Maps,
+    *,
+    ignore_index: IgnoreIndex = None,
+    input_format: InputFormat = "index",
+    spatial_dims: int = 2,
+    threshold: float | None = None,
+    backend: BackendName = "auto",
+    validate_args: bool = True,
+    reduction: Reduction = "mean",
+) -> Tensor:
+    """1 - the F-score of the pairs of pixels that are put together. Lower is better, and 0 is a match.
+
+    Of the votes on all pairs, let t say "together", j be on pairs that the prediction puts together, and
+    n be both. Then
+
+        adapted Rand error = 1 - 2 n / (t + j)
+
+    With one annotator and ignore_index=0 it is scikit-image's, which ignores label 0 unasked.
+
+    {shapes}
+
+    {options}
+
+    Returns:
+        A float32 tensor on the input's device.
+
+    Example:
+        >>> import torch
+        >>> adapted_rand_error(torch.tensor([[0, 0, 1, 2]]), torch.tensor([[0, 0, 1, 1]]))
+        tensor(0.3333)
+    """
+    return catalogue.ADAPTED_RAND_ERROR(preds, target, options_in(locals()), reduction)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from torchmetrics import Metric
 from torchmetrics.metric import CompositionalMetric
 
-from epr_torch._inputs import Maps
+from epr_torch._inputs.tensors import Maps
 from epr_torch.lightning._padding import Padding, UnknownPaddingError, find_padding
-from epr_torch.metrics import _TERMS, ExtendedProbabilisticRand
+from epr_torch.metrics import ExtendedProbabilisticRand
 
 __all__ = ["EPRCallback"]
 
@@ -132,7 +132,7 @@ class EPRCallback(Callback):
         if self._template._return_terms:
             values = {
                 key if term == "epr" else f"{key}_{term}": CompositionalMetric(itemgetter(term), metric, None)
-                for term in _TERMS
+                for term in self._template._measure.names
             }
         for name, value in values.items():
             pl_module.log(name, value.to(metric.device), prog_bar=name == key, metric_attribute=name)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch.utils.data import BatchSampler, DistributedSampler
 
-from epr_torch._inputs import Maps, as_images
+from epr_torch._inputs.tensors import Maps, as_images
 
 # The samplers known to deal out samples in turn and pad at the end. Lightning's has a copy in each package.
 _KNOWN_ORDERS = ("DistributedSampler.__iter__", "DistributedSamplerWrapper.__iter__")

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from epr_torch._backends import bind
-from epr_torch._grid import Grid
-from epr_torch._inputs import Maps, read_batch
-from epr_torch._labels import is_kept
+from epr_torch._awps.pairs import Grid
+from epr_torch._awps.rule import Rule, granularity_of
+from epr_torch._inputs.batch import read_batch
+from epr_torch._inputs.labels import is_kept
+from epr_torch._inputs.tensors import Maps
+from epr_torch._measures.counting import count, region_sums
+from epr_torch._measures.rand import to_pr
 from epr_torch._options import Options, parse_options
-from epr_torch._sampling import choose_grids, granularity_of
 from epr_torch.functional import disagreement_map, epr_terms
-from epr_torch.functional._epr import EPRTerms, to_pr
+from epr_torch.functional._epr import EPRTerms
 from epr_torch.plot import _pictures
 
 try:
@@ -54,20 +56,22 @@ def explain(preds: Maps, target: Maps, **options: Any) -> Figure:
     """
     if options.pop("pairs", "awps") != "awps":
         raise ValueError("`explain` draws the pairs that AWPS samples. Leave `pairs` out.")
-    if unknown := sorted(options.keys() - {field.name for field in fields(Options)}):
+    if unknown := sorted(options.keys() - {field.name for field in fields(Options) if field.name != "balanced"}):
         raise TypeError(f"`explain` takes the options of `epr_terms`, and not {', '.join(unknown)}.")
     parsed = parse_options(**options)
+    if parsed.spatial_dims != 2:
+        raise ValueError("`explain` draws a 2-D image. Pass one slice, and leave `spatial_dims` out.")
     batch = read_batch(preds, target, parsed)
     if len(batch.preds) != 1:
         raise ValueError(f"`explain` draws one image, got {len(batch.preds)}. Pass `preds[i]` and `target[i]`.")
-    labels, planes = batch.preds[0], batch.target[0]
-    options = asdict(parsed) | {"input_format": "annotators"}
-    del options["pairs"]
+    labels, planes = count(lambda _, labels, __: labels[0][0], batch, parsed), batch.target[0][:, 0]
+    options = asdict(parsed) | {"input_format": "annotators", "threshold": None}
+    del options["pairs"], options["balanced"]
     terms = epr_terms(labels, planes, **options)
     losses = disagreement_map(labels, planes, **options)[0].cpu().numpy()
-    backend = bind(batch.target, parsed)
-    size = parsed.granularity or granularity_of(backend, 0, parsed.regions)
-    grid = choose_grids(backend, parsed)(0)
+    rule = Rule.of(parsed)
+    box = rule.granularity or granularity_of(region_sums(batch.target, parsed)[0])
+    size, grid = (box[1], box[2]), rule.lattice(box).grid(0)
 
     kept = is_kept(planes, parsed.ignore_index).cpu()
     ignored, unlabelled = (_pictures.resized(~mask.numpy()) for mask in (kept[:_MOST_ANNOTATIONS], kept.any(0)))

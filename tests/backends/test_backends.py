@@ -14,7 +14,8 @@ import torch
 
 import epr_torch
 from epr_torch import functional as F
-from epr_torch._backends import resolve, tiles
+from epr_torch._backends import choice
+from epr_torch._backends.portable import tiles
 from tests import reference
 from tests.scenes import blobs, random_case, scores
 
@@ -79,10 +80,10 @@ def test_portable_tiles_of_any_size_cover_each_pair_once(monkeypatch, seed):
     torch.testing.assert_close(everything(*inputs, **options), expected, equal_nan=True)
 
 
-def test_auto_falls_back_with_one_warning_and_a_named_back_end_raises(monkeypatch, request):
+def test_auto_falls_back_with_one_warning_and_a_named_back_end_raises(monkeypatch):
     monkeypatch.setitem(sys.modules, "epr_torch._backends.numba", None)
-    resolve.cache_clear()
-    request.addfinalizer(resolve.cache_clear)
+    monkeypatch.setattr(choice, "_chosen", {})
+    monkeypatch.setattr(choice, "_warned", set())
     pred, target = blobs(8, 9), blobs(1, 8, 9, seed=1)
     with pytest.warns(RuntimeWarning, match="numba") as warnings:
         values = [F.extended_probabilistic_rand(pred, target).item() for _ in range(2)]
@@ -94,7 +95,7 @@ def test_auto_falls_back_with_one_warning_and_a_named_back_end_raises(monkeypatc
 
 
 SCRIPT = """
-import json, sys, torch, epr_torch
+import json, sys, torch, epr_torch.functional, epr_torch.loss, epr_torch.metrics
 heavy = [name for name in ("numba", "triton", "lightning", "pytorch_lightning") if name in sys.modules]
 preds, target, logits = torch.load(sys.argv[1])
 options = {"backend": "numba", "ignore_index": 0}
@@ -103,7 +104,7 @@ if logits is not None:
     values += [epr_torch.functional.epr_terms(preds, target, **options).rpp[0]]
     values += [epr_torch.SoftEPRLoss(**options)(logits, target)]
 from epr_torch._backends.numba import counts
-stats = counts.score.stats
+stats = counts.table.stats
 print(json.dumps([epr_torch.__file__, heavy, list(map(float, values)), stats.cache_path, len(stats.cache_hits)]))
 """
 

@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from epr_torch import ExtendedProbabilisticRand
 from epr_torch import functional as F
-from epr_torch._backends import resolve
+from epr_torch._backends.choice import resolve
 from epr_torch.functional import _soft
 from tests.conftest import HAS_TRITON
 from tests.scenes import blobs, scores

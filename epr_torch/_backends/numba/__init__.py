@@ -1,6 +1,5 @@
 """The CPU back end: vectorised Numba kernels, run on PyTorch's number of threads."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -9,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._backends.contract import Backend, SoftSums
+from epr_torch._awps.pairs import families
+from epr_torch._awps.rule import RegionSums, Rule
+from epr_torch._backends.contract import SoftSums
 from epr_torch._backends.numba import counts
 from epr_torch._backends.numba.codes import Layout, encode, encode_bytes
 from epr_torch._backends.numba.runtime import run, run_images
 from epr_torch._backends.numba.soft import soft_rows
-from epr_torch._grid import Grids
-from epr_torch._labels import Images, as_signed
+from epr_torch._backends.portable import PortableBackend
+from epr_torch._inputs.labels import Images, as_signed
 
 
 class _Encoded(NamedTuple):
@@ -26,11 +27,12 @@ class _Encoded(NamedTuple):
     sums: list[tuple[int, int, int]]
 
 
-class NumbaBackend(Backend):
+class NumbaBackend(PortableBackend):
     """Takes each image from labels to sums on one thread. A small batch's images are shared out in parts."""
 
     def __init__(self, target: Images, ignore: tuple[int, ...]) -> None:
         super().__init__(target, ignore)
+        self._flat = all(families(planes.shape) == (0,) for planes in target)
         self._planes = _arrays(target, ignore)
         self._pixels = sum(planes.size for planes, _ in self._planes)
         self._images: dict[int, _Encoded] = {}
@@ -47,19 +49,18 @@ class NumbaBackend(Backend):
             self._images[image] = _encode(*self._planes[image], threads)
         return self._images[image]
 
-    def regions_of(self, image: int) -> Sequence[Sequence[int]]:
-        return self._encoded(image).sums
+    def region_sums(self, image: int, connected: bool) -> RegionSums:
+        if connected or not self._flat:
+            return super().region_sums(image, connected)
+        return [(count, count, heights, widths) for count, heights, widths in self._encoded(image).sums]
 
-    def region_sums(self) -> Tensor:
-        return _tensor([row for image in range(len(self._planes)) for row in self.regions_of(image)])
+    def count_table(self, preds: Images, rule: Rule) -> Tensor:
+        return self._run(counts.table, preds, rule) if self._flat else super().count_table(preds, rule)
 
-    def count_score(self, preds: Images, grids: Grids) -> Tensor:
-        return self._count(counts.score, preds, grids)
+    def count_terms(self, preds: Images, rule: Rule) -> Tensor:
+        return self._run(counts.terms, preds, rule) if self._flat else super().count_terms(preds, rule)
 
-    def count_terms(self, preds: Images, grids: Grids) -> Tensor:
-        return self._count(counts.terms, preds, grids)
-
-    def _count(self, kernel: Any, preds: Images, grids: Grids) -> Tensor:
+    def _run(self, kernel: Any, preds: Images, rule: Rule) -> Tensor:
         maps = _arrays(preds, ())
 
         def count(i: int, threads: int) -> list[Any]:
@@ -70,19 +71,22 @@ class NumbaBackend(Backend):
             # More bands than threads: the lower ones have fewer pairs.
             bands = 2 * threads - 1
             edges = [image.layout.height * band // bands for band in range(bands + 1)]
-            tasks = [(kernel, *codes, not self.ignore, image.layout, grids(i), band) for band in pairwise(edges)]
+            grid = self.lattice(i, rule).grid(0)
+            tasks = [(kernel, *codes, not self.ignore, image.layout, grid, band) for band in pairwise(edges)]
             return _summed(run(counts.count, tasks, threads))
 
         return _tensor(run_images(count, len(maps), self._pixels))
 
-    def soft_sums(self, preds: Tensor, grids: Grids, from_logits: bool, with_gradient: bool) -> SoftSums:
+    def soft_sums(self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool) -> SoftSums:
+        if not self._flat:
+            return super().soft_sums(preds, rule, from_logits, with_gradient)
         dtype = torch.promote_types(preds.dtype, torch.float32)
         values = preds.to(dtype, memory_format=torch.contiguous_format).contiguous().flatten(1).numpy()
         gradient = preds.new_empty(preds.shape if with_gradient else (len(preds), 0), dtype=dtype)
         out = gradient.flatten(1).numpy()
 
         def soften(i: int, threads: int) -> list[Any]:
-            image, grid = self._encoded(i, threads), grids(i)
+            image, grid = self._encoded(i, threads), self.lattice(i, rule).grid(0)
             firsts = range(min(grid.step_y, image.layout.height))
             tasks = [(values[i], out[i], image.codes, image.layout, grid, first, from_logits) for first in firsts]
             return _summed(run(soft_rows, tasks, threads))
@@ -97,7 +101,7 @@ def _arrays(images: Images, ignore: tuple[int, ...]) -> list[tuple[np.ndarray, n
         return [_arrays(image[None], ignore)[0] for image in images]
     labels, held = as_signed(images, ignore)
     ignored = np.array(held, np.int64)
-    return [(image, ignored) for image in labels.numpy()]
+    return [(image, ignored) for image in labels.select(-3, 0).numpy()]
 
 
 def _encode(planes: np.ndarray, ignored: np.ndarray, threads: int) -> _Encoded:

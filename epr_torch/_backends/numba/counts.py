@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from epr_torch._awps.pairs import Grid, offset_table
 from epr_torch._backends.numba.codes import Layout, position
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import lanes_of, load, minimum, splat, total
-from epr_torch._grid import Grid, offset_table
 
 # The rows of a strip's list of offsets: the distance to the partner in the codes and in rows, and a
 # running count of the pairs inside the image.
@@ -43,13 +43,13 @@ def count(
 
 
 @kernel
-def score(preds: Any, target: Any, complete: bool, offsets: Any, strip: Any, geometry: Any) -> tuple[int, int]:
-    """The sum of f * w, and the votes."""
+def table(preds: Any, target: Any, complete: bool, offsets: Any, strip: Any, geometry: Any) -> tuple[int, ...]:
+    """n00, n01, n10 and n11."""
     height, width, pitch, stride, top, bottom = geometry
     lanes = lanes_of(preds)
     zero = splat(preds, 0, lanes)
     room = _largest(preds)
-    votes = against = 0
+    votes = t = j = n11 = 0
     for first in range(top, min(top + stride, bottom)):
         for x in range(first & 1, width, 2 * lanes):
             n = _list_offsets(offsets, x, lanes, width, pitch, strip)
@@ -64,20 +64,23 @@ def score(preds: Any, target: Any, complete: bool, offsets: Any, strip: Any, geo
                         votes += strip[_PAIRS, n - 1]
                     for start in range(0, n, room):
                         stop = min(start + room, n)
-                        silent = differing = zero
+                        silent = together = joined = both = zero
                         for o in range(start, stop):
                             there = here + strip[_JUMP, np.uint64(o)]
                             other = load(target, plane + there, lanes)
-                            differ = (other == label) ^ (load(preds, there, lanes) == predicted)
-                            if complete:
-                                differing -= differ  # both sides agree that the padding is apart
-                            else:
+                            same = load(preds, there, lanes) == predicted
+                            if not complete:  # else the padding differs from every prediction
                                 silent -= other == zero
-                                differing -= differ | (other == zero)
-                        against += total((differing - silent) & (label != zero))
+                                same = same & (other != zero)
+                            together -= other == label
+                            joined -= same
+                            both -= same & (other == label)
+                        t += total(together & (label != zero))
+                        j += total(joined & (label != zero))
+                        n11 += total(both & (label != zero))
                         if not complete:
                             votes += total((splat(preds, stop - start, lanes) - silent) & (label != zero))
-    return votes - 2 * against, votes
+    return votes - t - j + n11, j - n11, t - n11, n11
 
 
 @kernel

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from epr_torch._awps.pairs import Grid, offset_table
 from epr_torch._backends.numba.codes import Layout, position
 from epr_torch._backends.numba.counts import tally
 from epr_torch._backends.numba.runtime import helper, kernel
@@ -27,7 +28,6 @@ from epr_torch._backends.numba.simd import (
     total,
     unzip,
 )
-from epr_torch._grid import Grid, offset_table
 
 _LANES = 16
 # Classes whose sums stay in registers across all offsets.

@@ -3,14 +3,16 @@
 import torch
 from torch import Tensor
 
-from epr_torch._backends.contract import Backend, SoftSums
+from epr_torch._awps.pairs import families
+from epr_torch._awps.rule import Rule
+from epr_torch._backends.contract import SoftSums
+from epr_torch._backends.portable import PortableBackend
 from epr_torch._backends.triton import boxes, counts, runtime, soft
 from epr_torch._backends.triton.selfcheck import compare_with_portable
-from epr_torch._grid import Grids
-from epr_torch._labels import Images
+from epr_torch._inputs.labels import Images
 
 
-class TritonBackend(Backend):
+class TritonBackend(PortableBackend):
     """Never waits for the device. A list is taken image by image, each as a batch of one."""
 
     @classmethod
@@ -22,12 +24,21 @@ class TritonBackend(Backend):
             )
         compare_with_portable(cls, device)
 
-    def region_sums(self) -> Tensor:
-        parts = _parts(self.target)
-        return torch.cat([boxes.region_sums(_batch(self.target, part), self.ignore) for part in parts])
+    @property
+    def _flat(self) -> bool:
+        return all(families(planes.shape) == (0,) for planes in self.target)
 
-    def count_terms(self, preds: Images, grids: Grids) -> Tensor:
-        listed = [grids(i) for i in range(len(preds))]
+    def box_sums(self) -> Tensor:
+        if not self._flat:
+            return super().box_sums()
+        parts = _parts(self.target)
+        sums = torch.cat([boxes.region_sums(_batch(self.target, part), self.ignore) for part in parts])
+        return torch.cat([sums[:, :1], sums], dim=1)
+
+    def count_terms(self, preds: Images, rule: Rule) -> Tensor:
+        if not self._flat:
+            return super().count_terms(preds, rule)
+        listed = [self.lattice(i, rule).grid(0) for i in range(len(preds))]
         return torch.cat(
             [
                 counts.count_terms(_batch(preds, part), _batch(self.target, part), self.ignore, listed[part])
@@ -35,13 +46,15 @@ class TritonBackend(Backend):
             ]
         )
 
-    def soft_sums(self, preds: Tensor, grids: Grids, from_logits: bool, with_gradient: bool) -> SoftSums:
+    def soft_sums(self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool) -> SoftSums:
+        if not self._flat:
+            return super().soft_sums(preds, rule, from_logits, with_gradient)
         dtype = torch.promote_types(preds.dtype, torch.float32)
         gradient = preds.new_empty(preds.shape, dtype=dtype) if with_gradient else None
-        listed, sums = [grids(i) for i in range(len(preds))], []
+        listed, sums = [self.lattice(i, rule).grid(0) for i in range(len(preds))], []
         for part in _parts(self.target):
-            target, out = _batch(self.target, part), None if gradient is None else gradient[part]
-            sums.append(soft.soft_sums(preds[part], target, self.ignore, listed[part], from_logits, out))
+            target, out = _batch(self.target, part), None if gradient is None else _batch(gradient, part)
+            sums.append(soft.soft_sums(_batch(preds, part), target, self.ignore, listed[part], from_logits, out))
         overlap, weight, votes = map(torch.cat, zip(*sums, strict=True))
         return SoftSums(overlap, weight, votes, gradient)
 
@@ -54,4 +67,4 @@ def _parts(*sides: Images) -> list[slice]:
 
 
 def _batch(images: Images, part: slice) -> Tensor:
-    return images[part] if isinstance(images, Tensor) else images[part.start][None]
+    return (images[part] if isinstance(images, Tensor) else images[part.start][None]).squeeze(-3)

@@ -11,7 +11,7 @@ import triton.language as tl
 from torch import Tensor
 
 from epr_torch._backends.triton import runtime
-from epr_torch._labels import as_signed, is_kept
+from epr_torch._inputs.labels import as_signed, is_kept
 
 
 def region_sums(target: Tensor, ignore: tuple[int, ...]) -> Tensor:

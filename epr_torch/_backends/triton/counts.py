@@ -4,9 +4,9 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
+from epr_torch._awps.pairs import Grid
 from epr_torch._backends.triton import runtime
 from epr_torch._backends.triton.pairs import Pairs, locate, partners, split, vote
-from epr_torch._grid import Grid
 
 
 def count_terms(preds: Tensor, target: Tensor, ignore: tuple[int, ...], grids: list[Grid]) -> Tensor:

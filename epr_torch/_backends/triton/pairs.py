@@ -14,9 +14,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from epr_torch._awps.pairs import Grid, offset_table
 from epr_torch._backends.triton import runtime
-from epr_torch._grid import Grid, offset_table
-from epr_torch._labels import as_signed, is_kept
+from epr_torch._inputs.labels import as_signed, is_kept
 
 # A row or column plus an offset must fit in 32 bits.
 _MAX_SIDE = 2**30

@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from epr_torch._backends.contract import Backend
+from epr_torch._awps.rule import Rule
 from epr_torch._backends.portable import PortableBackend
-from epr_torch._grid import Grid
 
 
-def compare_with_portable(backend: type[Backend], device: torch.device) -> None:
+def compare_with_portable(backend: type[PortableBackend], device: torch.device) -> None:
     """Raise RuntimeError unless `backend` on `device` gives what the portable one does on the CPU."""
     expected, actual = _results(PortableBackend, torch.device("cpu")), _results(backend, device)
     for name, value in expected.items():
@@ -18,16 +17,16 @@ def compare_with_portable(backend: type[Backend], device: torch.device) -> None:
             raise RuntimeError(f"its kernels disagree with the portable back end on the {name} of a test input")
 
 
-def _results(backend: type[Backend], device: torch.device) -> dict[str, Tensor]:
+def _results(backend: type[PortableBackend], device: torch.device) -> dict[str, Tensor]:
     # Its own generator, dtypes and device leave the caller's seed and defaults out of it.
     generator = torch.Generator().manual_seed(0)
     # A parity plane has 160 pixels: work for every warp of a program, and for a second program.
-    shape = 2, 3, 19, 31
+    shape = 2, 3, 1, 19, 31
     labels = torch.randint(-2, 9, shape, generator=generator, device="cpu").to(device)
     logits = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
-    bound, grids = backend(labels[:, 1:] << 40, (0,)), [Grid(1, 2, 3, 4), Grid(3, 1, 2, 3)].__getitem__
+    bound, rule = backend(labels[:, 1:] << 40, (0,)), Rule(0.25, 0.07, None, False)
     return {
-        "boxes": bound.region_sums(),
-        "counts": bound.count_terms(labels[:, 0], grids),
-        **bound.soft_sums(logits, grids, from_logits=True, with_gradient=True)._asdict(),
+        "boxes": bound.box_sums(),
+        "counts": bound.count_terms(labels[:, 0], rule),
+        **bound.soft_sums(logits, rule, from_logits=True, with_gradient=True)._asdict(),
     }

@@ -13,9 +13,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from epr_torch._awps.pairs import Grid
 from epr_torch._backends.triton import runtime
 from epr_torch._backends.triton.pairs import Pairs, locate, partners, vote
-from epr_torch._grid import Grid
 
 
 def soft_sums(

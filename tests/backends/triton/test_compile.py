@@ -16,7 +16,7 @@ import pytest
 import torch
 
 from epr_torch import functional as F
-from epr_torch._grid import Grid
+from epr_torch._awps.pairs import Grid
 
 ARCHITECTURES = (75, 80, 90)
 KERNELS = {"_box_kernel", "_count_kernel", "_probability_kernel", "_field_kernel"}

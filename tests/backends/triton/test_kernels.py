@@ -10,10 +10,10 @@ import torch
 
 from epr_torch import _backends
 from epr_torch import functional as F
-from epr_torch._backends import resolve
+from epr_torch._awps.pairs import Grid
+from epr_torch._backends.choice import resolve
 from epr_torch._backends.portable import PortableBackend
 from epr_torch._backends.triton import TritonBackend, boxes, counts, runtime, soft
-from epr_torch._grid import Grid
 from tests import reference
 from tests.conftest import TRITON_DEVICE
 from tests.scenes import blobs, scores

@@ -1,6 +1,5 @@
 """The state that every metric keeps: an exact sum of per-image scores, and what they were measured with."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import wraps
@@ -12,15 +11,20 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from epr_torch import _settings
-from epr_torch._eager import eager
-from epr_torch._fixed import Scores, mean
-from epr_torch._inputs import Batch, Maps, read_batch
+from epr_torch._awps.rule import Rule
+from epr_torch._inputs.batch import read_batch
+from epr_torch._inputs.tensors import Maps
+from epr_torch._interface.attributes import WithOptions
+from epr_torch._measures.catalogue import Measure
+from epr_torch._measures.scores import mean
 from epr_torch._options import Options
+from epr_torch._torch import eager
+from epr_torch._warnings import warn
 
 _SUMS = ("total", "images")
 
 
-class MeanOverImages(Metric):
+class MeanOverImages(WithOptions, Metric):
     """A metric whose value is the mean of one score per image.
 
     `settings` is a state, rather than an attribute, so that it goes wherever the sums go: into
@@ -34,14 +38,23 @@ class MeanOverImages(Metric):
     images: Tensor
     settings: Tensor
 
-    def __init__(self, options: Options, settings: dict[str, Any], shape: tuple[int, ...], **kwargs: Any) -> None:
+    _return_terms = False
+
+    def __init__(
+        self, options: Options, settings: dict[str, Any], return_terms: bool = False, /, **kwargs: Any
+    ) -> None:
         # A process without new images would answer from its cache while the others wait for it.
         kwargs.setdefault("compute_with_cache", False)
         super().__init__(**kwargs)
-        self._options = options
-        common = {"ignore_index": options.ignore_index, "input_format": options.input_format}
-        self._described = settings | common
-        self._add_states(shape)
+        Rule.of(options).prepare()
+        self._options, self._return_terms = options, return_terms
+        self._described = _settings.describe(options, settings)
+        self._add_states((len(self._measure.names),) if return_terms else ())
+
+    @property
+    @abstractmethod
+    def _measure(self) -> Measure:
+        """What is averaged. It is not stored, so that pickles do not name it."""
 
     def _add_states(self, shape: tuple[int, ...], device: torch.device | None = None) -> None:
         # `settings` comes first, because older torchmetrics groups metrics by their first state alone.
@@ -49,20 +62,18 @@ class MeanOverImages(Metric):
         self.add_state("total", torch.zeros(shape, dtype=torch.int64, device=device), "sum")
         self.add_state("images", torch.zeros((), dtype=torch.int64, device=device), "sum")
 
-    @abstractmethod
-    def _score(self, batch: Batch) -> Scores:
-        """Each image's score."""
-
     def update(self, preds: Maps, target: Maps) -> None:
         """Add a batch. One that is refused leaves the state as it was."""
-        values, scored = self._score(read_batch(preds, target, self._options))
+        batch = read_batch(preds, target, self._options, vars(self).setdefault("_warned", set()))
+        sums = self._measure.rows(batch, self._options).sum(0).to(self.total.device)
         # Never in place: the state may be an inference tensor, or be shared with another metric.
-        self.total = self.total + values.sum(0).to(self.total.device)
-        self.images = self.images + scored.sum().to(self.images.device)
+        self.total = self.total + sums[:-1].view(self.total.shape)
+        self.images = self.images + sums[-1]
 
     def compute(self) -> Any:
-        """The mean over all images that have a score, or NaN if none has."""
-        return mean(self.total, self.images)
+        """The mean over all images that have a score, or NaN if none has. With `return_terms`, a dict of means."""
+        means = self._measure.finish(mean(self.total, self.images))
+        return dict(zip(self._measure.names, means, strict=True)) if self._return_terms else means
 
     @eager
     def forward(self, preds: Maps, target: Maps) -> Any:
@@ -155,11 +166,11 @@ class MeanOverImages(Metric):
         rank, size = self._process()
         saved_rank, saved_size = _checked(state, "_share", (2,)).tolist() if "_share" in state else (rank, size)
         if saved_size > 1 and (saved_rank, saved_size) != (rank, size) and sums["images"] > 0:
-            warnings.warn(
+            warn(
                 f"The saved state of {type(self).__name__} holds only the images of process {saved_rank} of "
                 f"{saved_size}, so its score lacks the others until `reset()`. To keep them all, take the "
                 "state_dict inside `with metric.sync_context():` on every process.",
-                stacklevel=2,
+                UserWarning,
             )
         # All processes usually load one checkpoint, whose images must still count once.
         mine = saved_rank % size == rank

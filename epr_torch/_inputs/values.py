@@ -8,7 +8,7 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from epr_torch._labels import as_signed, is_kept
+from epr_torch._inputs.labels import as_signed, is_kept
 from epr_torch._options import Options
 
 _MULTILABEL = (
@@ -16,8 +16,8 @@ _MULTILABEL = (
     'supported: score each plane on its own, or pass input_format="annotators" if the planes are annotators.'
 )
 _INSTEAD_OF_FRACTIONS = {
-    "preds": "If it is one channel of scores, threshold it first (`logits > 0` or `probabilities > 0.5`). "
-    "Class scores need the shape (B, C, H, W) with C >= 2.",
+    "preds": "If it is one channel of scores, pass threshold=0.0 for logits or threshold=0.5 for probabilities. "
+    "Class scores need a batch axis, and then an axis of two or more classes.",
     "target": "Resize label maps by nearest neighbour, do not scale them to [0, 1], and threshold soft masks.",
 }
 
@@ -39,36 +39,35 @@ def as_labels(name: str, values: Tensor, validate: bool) -> Tensor:
     return values.long()
 
 
-def from_scores(scores: Tensor, options: Options) -> Tensor:
-    """(B, H, W) labels from floating (B, C, H, W) class scores. The first of equal classes wins."""
-    best, labels = _max_over_classes(scores)
+def above(values: Tensor, threshold: float) -> Tensor:
+    """`values > threshold` as labels, for integers and bools."""
+    if values.dtype in (torch.uint16, torch.uint32, torch.uint64):  # PyTorch cannot compare these
+        values = values.double() if values.dtype == torch.uint64 else values.long()
+    return (values > threshold).view(torch.uint8)
+
+
+def from_floating_planes(planes: Tensor, options: Options) -> Tensor:
+    """Labels from floating (B, C, ...) one-hot planes, or class scores as they are if that is cheap to tell.
+
+    An image of 0 and 1 alone differs from class scores where no plane is set, or several are.
+    """
+    if planes.device.type == "cpu" and not _is_binary(planes[..., ::16, ::16]).any():
+        return planes
+    best, labels = planes.max(1)
+    binary = _is_binary(planes).view(-1, *[1] * (planes.ndim - 2))
     if options.validate_args:
         _refuse_nan("preds", best)
-    if options.input_format != "one-hot":
-        return labels
-    # Floating one-hot planes differ from scores where no plane is set, or several are.
-    binary = ((scores == 0) | (scores == 1)).flatten(1).all(1)[:, None, None]
-    if options.validate_args and (binary & (scores.sum(1) > 1)).any():
-        raise ValueError(_MULTILABEL.format(name="preds", shape=tuple(scores.shape)))
-    return labels.masked_fill(binary & (best == 0), scores.shape[1])
+        if (binary & (planes.sum(1) > 1)).any():
+            raise ValueError(_MULTILABEL.format(name="preds", shape=tuple(planes.shape)))
+    return labels.masked_fill(binary & (best == 0), planes.shape[1])
 
 
-def _max_over_classes(scores: Tensor) -> tuple[Tensor, Tensor]:
-    classes = scores.shape[1]
-    if scores.device.type != "cpu" or classes > 255 or scores.stride(1) == 1:
-        best, labels = scores.max(1)
-        return best, labels
-    # On a CPU, `max` with indices is not vectorised across pixels. `amax` is.
-    best = scores.amax(1)
-    countdown = torch.arange(classes, 0, -1, dtype=torch.uint8, device="cpu")[:, None, None]
-    labels = torch.empty_like(best, dtype=torch.uint8)
-    for image, top, out in zip(scores, best, labels, strict=True):
-        torch.amax((image == top).view(torch.uint8).mul_(countdown), 0, out=out)
-    return best, classes - labels
+def _is_binary(planes: Tensor) -> Tensor:
+    return ((planes == 0) | (planes == 1)).flatten(1).all(1)
 
 
 def from_one_hot(name: str, planes: Tensor, options: Options) -> Tensor:
-    """(B, H, W) labels from integer (B, C, H, W) planes: the plane's number, or one more label for none."""
+    """Labels from integer (B, C, ...) planes: the plane's number, or one more label for none."""
     planes, _ = as_signed(planes)
     is_set = planes != 0
     if options.validate_args:
@@ -86,7 +85,7 @@ def from_one_hot(name: str, planes: Tensor, options: Options) -> Tensor:
 
 
 def looks_one_hot(target: Tensor, options: Options) -> bool:
-    """Whether (B, K, H, W) holds three or more binary planes, two or more in use, that never overlap.
+    """Whether (B, K, ...) holds three or more binary planes, two or more in use, that never overlap.
 
     A mask may be set to 255 as well as to 1, and a void pixel may hold another value in every plane.
     """
@@ -107,24 +106,38 @@ def looks_one_hot(target: Tensor, options: Options) -> bool:
 
 
 def check_probabilities(probabilities: Tensor) -> None:
-    """Refuse (B, C, H, W) values that are not probabilities. NaN passes, and makes the loss NaN."""
-    way_out = "Pass from_logits=True for logits, or apply a softmax (a sigmoid to one channel) first."
-    if ((probabilities < 0) | (probabilities > 1)).any():
-        raise ValueError(f"With from_logits=False, `preds` must lie in [0, 1], but it does not. {way_out}")
-    if probabilities.shape[1] > 1:
+    """Refuse (B, C, ...) values that are not probabilities. NaN passes, and makes the loss NaN."""
+    if flaw := flaw_as_probabilities(probabilities):
+        raise ValueError(
+            f"With from_logits=False, {flaw}. Pass from_logits=True for logits, or apply a softmax (a sigmoid to "
+            "one channel) first."
+        )
+
+
+def flaw_as_probabilities(values: Tensor) -> str | None:
+    """Why (B, C, ...) values are not probabilities, if they are not."""
+    if ((values < 0) | (values > 1)).any():
+        return "`preds` must lie in [0, 1], but it does not"
+    if values.shape[1] > 1:
         # Wide enough for float32 softmaxes, and for a numerical gradient check in float64.
-        tolerance = max(1e-3, 4 * torch.finfo(probabilities.dtype).eps)
-        total = probabilities.sum(1, dtype=torch.promote_types(probabilities.dtype, torch.float32))
+        tolerance = max(1e-3, 4 * torch.finfo(values.dtype).eps)
+        total = values.sum(1, dtype=torch.promote_types(values.dtype, torch.float32))
         if ((total - 1).abs() > tolerance).any():
-            raise ValueError(
-                f"With from_logits=False, the {probabilities.shape[1]} channels of `preds` must sum to 1 "
-                f"(within {tolerance:.2g}) at every pixel, but they do not. {way_out}"
+            return (
+                f"the {values.shape[1]} channels of `preds` must sum to 1 (within {tolerance:.2g}) at every "
+                "pixel, but they do not"
             )
+    return None
+
+
+def nan_refusal(name: str) -> ValueError:
+    """The error for a tensor that holds NaN."""
+    return ValueError(
+        f"`{name}` holds NaN, which is no label. Check the model for divergence; mark unlabelled "
+        "pixels of a target with an integer, and pass that as `ignore_index`."
+    )
 
 
 def _refuse_nan(name: str, values: Tensor) -> None:
     if values.isnan().any():
-        raise ValueError(
-            f"`{name}` holds NaN, which is no label. Check the model for divergence; mark unlabelled "
-            "pixels of a target with an integer, and pass that as `ignore_index`."
-        )
+        raise nan_refusal(name)

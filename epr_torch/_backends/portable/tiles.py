@@ -7,12 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from epr_torch._grid import Grid, Window, negated
-from epr_torch._labels import as_signed, is_kept
+from epr_torch._awps.pairs import Grid, Lattice, Window, families, negated
+from epr_torch._inputs.labels import as_signed, is_kept
 
 # Elements in a tile's temporaries: what stays in a CPU's cache, and what keeps an accelerator busy.
 _CPU_TILE = 1 << 22
 _DEVICE_TILE = 1 << 25
+# Pixels in a stack of a volume's slices.
+_STACK = 1 << 18
 
 
 class Tile(NamedTuple):
@@ -46,22 +48,34 @@ class Tile(NamedTuple):
         )
 
 
-class Tiling:
-    """One image's annotations and grid, cut into tiles of bounded size.
+def tilings(target: Tensor, ignore: tuple[int, ...], lattice: Lattice) -> Iterator["Tiling"]:
+    """All pairs of (K, D, H, W) annotations: each family of slices, in stacks of bounded size."""
+    labels, kept = narrowed(target), is_kept(target, ignore).view(torch.int8)
+    sides = target.shape[1:]
+    for axis in families(sides):
+        for stack in _chunks(range(sides[axis]), max(1, _STACK * sides[axis] // sides.numel())):
+            yield Tiling(labels, kept, axis, stack, lattice.grid(axis))
 
-    Maps are split into their four parity planes, in which a tile's rows are contiguous, and padded,
+
+class Tiling:
+    """A stack of slices across one axis of a volume, with its pairs cut into tiles of bounded size.
+
+    Slices are split into their four parity planes, in which a tile's rows are contiguous, and padded,
     so that every view is in bounds. No annotator votes on the padding.
     """
 
-    def __init__(self, target: Tensor, ignore: tuple[int, ...], grid: Grid) -> None:
-        self.height, self.width = target.shape[-2:]
+    def __init__(self, labels: Tensor, kept: Tensor, axis: int, stack: range, grid: Grid) -> None:
+        self.axis, self.stack = axis, stack
+        self.height, self.width = self._slices(labels).shape[-2:]
         self.windows = [part for window in grid.windows() for part in self._by_parity(window)]
         self.pad_y = max((window.dys[-1] // 2 + 1 for window in self.windows), default=0)
         self.pad_x = max((max(-w.dxs[0], w.dxs[-1]) // 2 + 1 for w in self.windows), default=0)
         # The narrowest dtype that holds a pair's summed vote.
-        self.dtype = torch.int8 if len(target) < 128 else torch.int32
-        self.labels = self.split(narrowed(target))
-        self.kept = self.split(is_kept(target, ignore).view(torch.int8))
+        self.dtype = torch.int8 if len(labels) < 128 else torch.int32
+        self.labels, self.kept = self.split(labels), self.split(kept)
+
+    def _slices(self, volumes: Tensor) -> Tensor:
+        return volumes.movedim(self.axis - 3, -3).narrow(-3, self.stack.start, len(self.stack))
 
     def _by_parity(self, window: Window) -> list[Window]:
         """The offsets that fit the image, ascending, in parts whose partners share a parity plane."""
@@ -72,20 +86,19 @@ class Tiling:
             if ys and xs
         ]
 
-    def split(self, maps: Tensor) -> Tensor:
-        """(..., H, W) maps as zero-padded (..., 2, 2, h, w) parity planes."""
+    def split(self, volumes: Tensor) -> Tensor:
+        """The stack's part of (..., D, H, W) volumes, as zero-padded (..., slices, 2, 2, h, w) parity planes."""
+        maps = self._slices(volumes)
         size = ((self.height + 1) // 2 + 2 * self.pad_y, (self.width + 1) // 2 + 2 * self.pad_x)
         planes = maps.new_zeros(*maps.shape[:-2], 2, 2, *size)
         for source, plane in self._parities(maps, planes):
             plane.copy_(source)
         return planes
 
-    def merge(self, planes: Tensor) -> Tensor:
-        """The inverse of `split`."""
-        maps = planes.new_empty(*planes.shape[:-4], self.height, self.width)
-        for destination, plane in self._parities(maps, planes):
-            destination.copy_(plane)
-        return maps
+    def add(self, planes: Tensor, volumes: Tensor) -> None:
+        """Add parity planes to the pixels that `split` takes them from."""
+        for destination, plane in self._parities(self._slices(volumes), planes):
+            destination.add_(plane)
 
     def _parities(self, maps: Tensor, planes: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         for row, column in product(range(2), range(2)):
@@ -99,7 +112,7 @@ class Tiling:
         `depth` is the number of values, besides the annotators' votes, that the caller holds per pair.
         """
         elements = _CPU_TILE if self.kept.device.type == "cpu" else _DEVICE_TILE
-        budget = elements // max(depth, len(self.kept))
+        budget = elements // max(depth, len(self.kept)) // len(self.stack)
         for window in self.windows:
             yield from self._cut(_mirror(window) if mirrored else window, budget)
 
@@ -116,14 +129,30 @@ class Tiling:
             yield Tile((row, column), ys, xs, (partner_row, partner_column), offsets, dxs)
 
     def votes(self, tile: Tile) -> tuple[Tensor, Tensor]:
-        """For each pair of a tile, (dys, dxs, h, w): the summed vote w, and the number of votes."""
+        """For each pair of a tile, (slices, dys, dxs, h, w): the votes for "together", and all votes."""
         voting = dense(torch.bitwise_and, tile.partners(self.kept), tile.pixels(self.kept))
         together = same_label(tile, self.labels).bitwise_and_(voting)
         if len(voting) == 1:
-            together, voting = together[0], voting[0]
-        else:
-            together, voting = together.sum(0, dtype=self.dtype), voting.sum(0, dtype=self.dtype)
-        return together.sub_(voting - together), voting
+            return together[0], voting[0]
+        return together.sum(0, dtype=self.dtype), voting.sum(0, dtype=self.dtype)
+
+    def weights(self, tile: Tile) -> tuple[Tensor, Tensor]:
+        """For each pair of a tile: the summed vote w, and the number of votes."""
+        together, votes = self.votes(tile)
+        return together.sub_(votes - together), votes
+
+    def totals(self, *values: Tensor) -> Tensor:
+        """The int64 sum of each tensor, which has a value of at most K in size for each pair of a tile."""
+        totals = []
+        for value in values:
+            # A sum that widens is slow on a CPU, so first add up what cannot overflow.
+            room = torch.iinfo(value.dtype).max // len(self.kept)
+            for axis in (-4, -3):
+                if value.shape[axis] <= room:
+                    room //= value.shape[axis]
+                    value = value.sum(axis, keepdim=True, dtype=value.dtype)
+            totals.append(value.sum())
+        return torch.stack(totals)
 
 
 def same_label(tile: Tile, planes: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Keeps `torch.compile` out of code whose work depends on the data."""
+"""The private names of PyTorch that have no public equal, each with the reason."""
 
 import sys
 from collections.abc import Callable
@@ -11,7 +11,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def eager(function: Function) -> Function:
-    """`torch.compiler.disable`, without its import of the compiler, which takes seconds and loads Triton."""
+    """Keep `torch.compile` out of a function whose work depends on the data.
+
+    `torch.compiler.disable` does that too, but it imports the compiler, which takes seconds and loads Triton.
+    """
 
     @wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
@@ -27,3 +30,8 @@ def _run_uncompiled(wrapper: Callable[..., Any], function: Callable[..., Any], a
     # All wrappers share their code, so compiling it for each function would hit the recompile limit.
     torch._dynamo.eval_frame.skip_code(wrapper.__code__)
     return function(*args, **kwargs)
+
+
+def under_torch_func() -> bool:
+    """Whether `vmap`, `jvp` or the like is running. The public `debug_unwrap` is too new, and does not compile."""
+    return torch._C._are_functorch_transforms_active()

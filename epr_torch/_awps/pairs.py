@@ -1,6 +1,6 @@
-"""The pairs that a given step and count stand for: the two sweeps of AWPS."""
+"""The pairs that given steps and counts stand for: the two sweeps of AWPS, in each slice of a volume."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ class Window(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """One image's offsets: on each axis, `count` multiples of `step`, starting at 0."""
+    """One slice's offsets: on each axis, `count` multiples of `step`, starting at 0."""
 
     step_y: int
     step_x: int
@@ -35,9 +35,22 @@ class Grid(NamedTuple):
         )
 
 
-# Each image's grid, by its place in the batch. It is a function so that a back end can measure an image
-# and count its pairs in one go, while the image is in the cache.
-Grids = Callable[[int], Grid]
+class Lattice(NamedTuple):
+    """One image's step and count along its depth, its height and its width."""
+
+    steps: tuple[int, ...]
+    counts: tuple[int, ...]
+
+    def grid(self, across: int) -> Grid:
+        """The grid of the slices across an axis. Their rows and columns are the other two, in order."""
+        rows, columns = (axis for axis in range(3) if axis != across)
+        return Grid(self.steps[rows], self.steps[columns], self.counts[rows], self.counts[columns])
+
+
+def families(shape: Sequence[int]) -> tuple[int, ...]:
+    """The axes that a (..., D, H, W) volume is sliced across: all three, or the first of length 1."""
+    sides = tuple(shape[-3:])
+    return (sides.index(1),) if 1 in sides else (0, 1, 2)
 
 
 def negated(offsets: range) -> range:
@@ -48,7 +61,7 @@ def negated(offsets: range) -> range:
 @lru_cache(maxsize=128)
 def offset_table(grid: Grid) -> np.ndarray:
     """A read-only (n, 3) table of (anchor parity, dy, dx), ordered by parity and then by dy."""
-    table = _unit_table(grid.count_y, grid.count_x) * (1, grid.step_y, grid.step_x)
+    table = _unit_table(grid.count_y, grid.count_x) * np.array((1, grid.step_y, grid.step_x), np.int64)
     table.flags.writeable = False
     return table
 

@@ -1,0 +1,61 @@
+"""From the boxes of an image's regions to its lattice: how AWPS averages and rounds."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from epr_torch._awps.pairs import Lattice, offset_table
+from epr_torch._options import Options
+
+# Keeps a product that is whole on paper, such as 0.55 * 100, from rounding the wrong way.
+SLACK = 1e-9
+# Far beyond any image, and lets kernels hold an offset in 32 bits.
+MAX_WINDOW = 2**30
+
+# For each annotator of an image: the number of regions, and the summed depths, heights and widths of their boxes.
+RegionSums = Sequence[Sequence[int]]
+
+
+class Rule(NamedTuple):
+    """How each image's lattice is chosen. It is plain data, so a back end can apply it where its images are."""
+
+    alpha: float
+    beta: float
+    granularity: tuple[float, ...] | None
+    """A fixed (depth, height, width), or None to measure each image."""
+    connected: bool
+    """Whether a region is a connected piece, rather than a label."""
+
+    @classmethod
+    def of(cls, options: Options) -> "Rule":
+        size = options.granularity and (1.0, *options.granularity)[-3:]
+        return cls(options.alpha, options.beta, size, options.regions == "connected")
+
+    def lattice(self, size: Sequence[float]) -> Lattice:
+        """The lattice for regions of this mean (depth, height, width)."""
+        if math.isnan(size[0]):  # an image without regions has no votes on any, so it gets the cheapest
+            return Lattice((1, 1, 1), (2, 2, 2))
+        if self.alpha * max(size) > MAX_WINDOW:
+            raise ValueError(
+                f"alpha={self.alpha} and a granularity of {max(size):g} give a window of more than {MAX_WINDOW} "
+                "pixels. `alpha` is a share of the mean region size, usually below 1."
+            )
+        steps = tuple(max(1, math.floor(self.beta * m + 0.5 + SLACK)) for m in size)
+        counts = tuple(
+            max(2, math.ceil(self.alpha * m / step - SLACK)) for m, step in zip(size, steps, strict=True)
+        )
+        return Lattice(steps, counts)
+
+    def prepare(self) -> None:
+        """Check a fixed granularity and build its offsets, ahead of the first batch."""
+        if self.granularity is not None:
+            offset_table(self.lattice(self.granularity).grid(0))
+
+
+def granularity_of(sums: RegionSums) -> tuple[float, ...]:
+    """The mean over the annotators of their mean box's (depth, height, width). NaN if none has a region."""
+    boxes = [[extent / regions for extent in extents] for regions, *extents in sums if regions]
+    if not boxes:
+        return math.nan, math.nan, math.nan
+    # fsum rounds once, so the order of the annotators cannot move a step.
+    return tuple(math.fsum(axis) / len(boxes) for axis in zip(*boxes, strict=True))

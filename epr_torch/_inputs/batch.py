@@ -1,0 +1,148 @@
+"""A metric's input as label maps or class scores beside (K, D, H, W) annotations."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from epr_torch._inputs import doubts, shapes, values
+from epr_torch._inputs.labels import Images
+from epr_torch._inputs.tensors import Array, Maps, as_images, as_tensor
+from epr_torch._options import Options
+from epr_torch._warnings import voice
+
+
+class Batch(NamedTuple):
+    """Checked images, all on one device."""
+
+    preds: Images
+    """Each image's integer (D, H, W) labels, or floating (C, D, H, W) scores that a back end will label."""
+    target: Images
+    """Each image's integer (K, D, H, W) annotations."""
+    device: torch.device
+
+
+def read_batch(preds: Maps, target: Maps, options: Options, warned: set[str] | None = None) -> Batch:
+    """Check a metric's input, and put it in the one form. An object passes what it has `warned` of."""
+    maps, annotations = as_images("preds", preds), as_images("target", target)
+    if isinstance(maps, Tensor) and maps.ndim == options.spatial_dims:
+        maps, annotations = maps[None], _of_one_image(annotations, options)
+    shapes.check_preds(maps, options)
+    planes = read_target(annotations, maps, options)
+    if isinstance(maps, list):
+        predictions = [_prediction(image[None], options)[0] for image in maps]
+        batch = Batch(predictions, planes, maps[0].device if maps else torch.device("cpu"))
+    else:
+        batch = Batch(_prediction(maps, options), planes, maps.device)
+
+    found = doubts.channel_last("preds", maps, options)
+    if len(maps) and batch.device.type != "meta" and doubts.may_read_values(warned, options):
+        found |= doubts.one_hot_batch(annotations, options)
+    voice(found, warned)
+    return batch
+
+
+def read_target(target: Images, preds: Images, options: Options) -> Images:
+    """Check a target against its batch of predictions, and turn it into (K, D, H, W) label maps."""
+    shapes.check_target(target, options)
+    shapes.check_match(preds, target, options)
+    shapes.check_declared(preds, target, options)
+    return _annotations(target, options)
+
+
+def read_lone_target(target: Maps, options: Options) -> Images:
+    """The same for a target that has no prediction beside it: one map, or a batch."""
+    images = as_images("target", target)
+    if isinstance(images, Tensor) and images.ndim == options.spatial_dims:
+        images = images[None]
+    shapes.check_target(images, options)
+    planes = _annotations(images, options)
+    voice(doubts.channel_last("target", images, options))
+    return planes
+
+
+def read_labelings(a: Array | Sequence[int], b: Array | Sequence[int]) -> Batch:
+    """Two labelings of any one shape, as one image of a single row. Without a point, the batch is empty."""
+    first, second = (
+        values.as_labels(name, as_tensor(name, np.array(value) if isinstance(value, Sequence) else value), True)
+        for name, value in (("a", a), ("b", b))
+    )
+    if first.shape != second.shape or first.device != second.device:
+        raise ValueError(
+            "`a` and `b` must label the same points, in one shape and on one device, got "
+            f"{shapes.shape(first)} on {first.device} and {shapes.shape(second)} on {second.device}."
+        )
+    if not first.numel():
+        return Batch([], [], first.device)
+    return Batch(first.reshape(1, 1, 1, -1), second.reshape(1, 1, 1, 1, -1), first.device)
+
+
+def as_volumes(images: Tensor, options: Options) -> Tensor:
+    """A view in which 2-D images have a depth of 1."""
+    return images.unsqueeze(-3) if options.spatial_dims == 2 else images
+
+
+def _of_one_image(target: Images, options: Options) -> Images:
+    """The target beside a prediction without a batch axis, as a batch of one."""
+    if isinstance(target, Tensor):
+        return target[None] if target.ndim - options.spatial_dims in (0, 1) else target
+    if len(target) > 1 and len({(plane.shape, plane.device) for plane in target}) == 1:
+        mixed = len({plane.dtype for plane in target}) > 1
+        # Stacking would promote mixed dtypes, and a float32 cannot tell large ids apart.
+        planes = [values.as_labels("target", plane, True).long() for plane in target] if mixed else target
+        return torch.stack(planes)[None] if target[0].ndim == options.spatial_dims else target
+    return target
+
+
+def _annotations(target: Images, options: Options) -> Images:
+    if isinstance(target, list):
+        return [_annotations(image[None], options)[0] for image in target]
+    labels = values.as_labels("target", target, options.validate_args)
+    if labels.ndim == options.spatial_dims + 1:
+        labels = labels[:, None]
+    elif options.input_format == "one-hot":
+        labels = values.from_one_hot("target", labels, options)[:, None]
+    elif options.input_format == "index" and options.validate_args and values.looks_one_hot(labels, options):
+        raise ValueError(
+            f"`target` of shape {shapes.shape(target)} has binary planes that never overlap, so it looks one-hot "
+            f"rather than like {target.shape[1]} annotators. {shapes.HOW_TO_DECLARE}"
+        )
+    return as_volumes(labels, options)
+
+
+def _prediction(preds: Tensor, options: Options) -> Tensor:
+    has_channels = preds.ndim == options.spatial_dims + 2
+    if has_channels and preds.shape[1] != 1:
+        return as_volumes(_from_channels(preds, options), options)
+    if options.threshold is not None and preds.is_floating_point():
+        return as_volumes(preds if has_channels else preds[:, None], options)
+    if options.threshold is not None:
+        labels = values.above(preds, options.threshold)
+    else:
+        labels = values.as_labels("preds", preds, options.validate_args)
+        if has_channels and options.input_format == "one-hot":
+            labels = values.from_one_hot("preds", labels, options)[:, None]
+    return as_volumes(labels[:, 0] if has_channels else labels, options)
+
+
+def _from_channels(preds: Tensor, options: Options) -> Tensor:
+    """Class scores as they are, and one-hot planes as labels."""
+    one_hot = options.input_format == "one-hot"
+    if preds.shape[1] == 0:
+        raise ValueError(f"`preds` needs at least one channel, got shape {shapes.shape(preds)}.")
+    if options.threshold is not None:
+        raise ValueError(
+            f"`threshold` is for one channel, but `preds` of shape {shapes.shape(preds)} has {preds.shape[1]}. "
+            f"Leave it out to take each pixel's highest class.{shapes.other_readings(preds, options)}"
+        )
+    if preds.is_floating_point():
+        return values.from_floating_planes(preds, options) if one_hot else preds
+    if not one_hot:
+        raise ValueError(
+            f"`preds` of shape {shapes.shape(preds)} holds {preds.dtype}, so it is neither class scores, which "
+            'are floating, nor one label map per image. Pass input_format="one-hot" if its planes are classes.'
+            f"{shapes.other_readings(preds, options)}"
+        )
+    return values.from_one_hot("preds", values.as_labels("preds", preds, options.validate_args), options)

@@ -1,0 +1,135 @@
+"""What is refused for its shape or its device, before any value is read."""
+
+from typing import Any
+
+from torch import Tensor
+
+from epr_torch._inputs.labels import Images
+from epr_torch._options import Options
+
+HOW_TO_DECLARE = (
+    'Pass input_format="one-hot" if the planes are classes, or input_format="annotators" if each is one '
+    "annotator's label map."
+)
+HOW_TO_MOVE_CHANNELS = (
+    "Drop a last axis of one channel, move classes in front of the image's axes (`movedim`), and turn colours "
+    "into labels (`epr_torch.io.read_labels` does, for files)."
+)
+
+
+def axes(options: Options) -> str:
+    """The names of an image's own axes."""
+    return "H, W" if options.spatial_dims == 2 else "D, H, W"
+
+
+def other_readings(tensor: Tensor, options: Options) -> str:
+    """The end of a refusal: what else a tensor with too many axes may be."""
+    volumes = " For volumes, pass spatial_dims=3." if options.spatial_dims == 2 else ""
+    return f" It looks channel-last. {HOW_TO_MOVE_CHANNELS}" * looks_channel_last(tensor, options) + volumes
+
+
+def looks_channel_last(tensor: Tensor, options: Options) -> bool:
+    """Whether the last axis is as short as a picture's channels, after axes that are as long as a picture's."""
+    if tensor.ndim <= options.spatial_dims:
+        return False
+    *sides, channels = tensor.shape[-options.spatial_dims - 1 :]
+    return 1 <= channels <= 4 and min(sides) >= max(8, 2 * channels + 1)
+
+
+def check_preds(preds: Images, options: Options) -> None:
+    """Refuse predictions that are neither a batch nor a list of images."""
+    own, dims = axes(options), options.spatial_dims
+    if isinstance(preds, list):
+        for image in preds:
+            if image.ndim - dims not in (0, 1):
+                raise ValueError(
+                    f"Each item of a `preds` list must be ({own}) labels or (C, {own}) scores, got shape "
+                    f"{shape(image)}. Join batches with torch.cat.{other_readings(image, options)}"
+                )
+    elif preds.ndim - dims not in (1, 2):
+        raise ValueError(
+            f"`preds` must be ({own}), (B, {own}), (B, C, {own}) or a list of images, got shape {shape(preds)}. "
+            f"`rand_index` takes labelings of any shape.{other_readings(preds, options)}"
+        )
+
+
+def check_target(target: Images, options: Options) -> None:
+    """Refuse annotations that are neither a batch nor a list of images, or hold an empty image."""
+    own, dims = axes(options), options.spatial_dims
+    shapes = [image.shape for image in target] if isinstance(target, list) else [target.shape[1:]]
+    if any(len(sizes) - dims not in (0, 1) for sizes in shapes):
+        raise ValueError(
+            f"`target` must be (B, {own}), (B, K, {own}) for K annotators, or a list of ({own}) or (K, {own}) "
+            f"maps, got {describe(target)}. For one image, add the batch axis to both sides: `preds[None]`, "
+            f"`target[None]`.{other_readings(target[0] if isinstance(target, list) else target, options)}"
+        )
+    # torch.empty(0, 0, 0) is still an empty batch.
+    if any(0 in (sizes if len(target) else sizes[:-dims]) for sizes in shapes):
+        raise ValueError(
+            f"Each image needs at least one pixel and one annotator, but `target` is {describe(target)}. "
+            "Leave empty images out of the batch."
+        )
+
+
+def check_match(preds: Images, target: Images, options: Options) -> None:
+    """Refuse sides that differ in their number of images, in an image's size, or in their device."""
+    own, dims = axes(options), options.spatial_dims
+    if len(preds) != len(target):
+        raise ValueError(
+            f"`preds` and `target` must hold the same number of images, got {len(preds)} "
+            f"({describe(preds)}) and {len(target)} ({describe(target)}). For one image with K "
+            f"annotators, pass ({own}) and (K, {own}), or (1, {own}) and (1, K, {own})."
+        )
+    both = isinstance(preds, Tensor) and isinstance(target, Tensor)
+    pairs: Any = [(preds, target)] if both else zip(preds, target, strict=True)
+    devices = set()
+    for i, (image, planes) in enumerate(pairs):
+        if image.shape[-dims:] != planes.shape[-dims:]:
+            raise ValueError(
+                f"`preds` and `target` must have the same {'depth, ' * (dims == 3)}height and width in their last "
+                f"axes, got shapes {shape(image)} and {shape(planes)}{'' if both else f' for image {i}'}. Resize "
+                "the prediction first: class scores with F.interpolate, labels by nearest neighbour."
+            )
+        devices |= {image.device, planes.device}
+    if len(devices) > 1:
+        raise ValueError(
+            f"`preds` and `target` must be on one device, got {' and '.join(sorted(map(str, devices)))}. "
+            "Move them with `.to(device)`; NumPy arrays count as on the CPU."
+        )
+
+
+def check_declared(preds: Images, target: Images, options: Options) -> None:
+    """Refuse shapes that `input_format` leaves open to two readings."""
+    if isinstance(preds, list):
+        for image, planes in zip(preds, target, strict=True):
+            if image.ndim > options.spatial_dims:
+                check_declared(image[None], planes[None], options)
+        return
+    has_channels = preds.ndim == options.spatial_dims + 2
+    if options.input_format == "one-hot":
+        if not has_channels and isinstance(target, Tensor) and target.ndim == preds.ndim:
+            raise ValueError(
+                f'With input_format="one-hot" the planes come after a batch axis, (B, C, {axes(options)}), but '
+                f"`preds` and `target` have shape {shape(target)}. Use `[None]` on one image's planes, or "
+                'input_format="index" for a batch of label maps.'
+            )
+    elif options.input_format == "index" and has_channels and preds.shape[1] > 1:
+        shapes = {image.shape for image in target} if isinstance(target, list) else {target.shape[1:]}
+        if shapes == {preds.shape[1:]}:
+            raise ValueError(
+                f"`preds` and `target` both have shape {shape(preds)}, so they could be one-hot or multilabel. "
+                f"{HOW_TO_DECLARE} Multilabel masks are not supported.{other_readings(preds, options)}"
+            )
+
+
+def shape(tensor: Tensor) -> tuple[int, ...]:
+    """The shape, as a message shows it."""
+    return tuple(tensor.shape)
+
+
+def describe(images: Images) -> str:
+    """The shape of a batch, or the first shapes of a list."""
+    if isinstance(images, Tensor):
+        return f"shape {shape(images)}"
+    shapes = [str(shape(image)) for image in images]
+    return f"a list of shapes [{', '.join(shapes[:6])}{', ...' if len(shapes) > 6 else ''}]"

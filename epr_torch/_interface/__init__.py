@@ -1,0 +1,1 @@
+"""How the public classes and functions explain themselves: their docstrings, attributes and `repr`."""

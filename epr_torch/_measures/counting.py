@@ -1,0 +1,64 @@
+"""Hands a checked batch to a back end."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from epr_torch._awps.rule import RegionSums
+from epr_torch._backends.choice import run
+from epr_torch._backends.contract import Backend
+from epr_torch._inputs.batch import Batch
+from epr_torch._inputs.labels import Images
+from epr_torch._inputs.values import nan_refusal
+from epr_torch._options import Options
+
+T = TypeVar("T")
+
+# Takes a back end that is bound to the annotations, and each image's predicted labels.
+Count = Callable[[Backend, Images, Options], T]
+
+
+def count(what: Count[T], batch: Batch, options: Options) -> T:
+    """Apply `what` to a batch of at least one image."""
+
+    def work(kernels: type[Backend]) -> T:
+        labels = _predicted_labels(kernels, batch.preds, options)
+        return what(kernels(batch.target, options.ignore_index), labels, options)
+
+    return run(work, options.backend, batch.device)
+
+
+def count_rows(what: Count[Tensor], columns: int, batch: Batch, options: Options) -> Tensor:
+    """The same for an int64 row of each image, and for an empty batch too."""
+    if not len(batch.preds):
+        return torch.zeros(0, columns, dtype=torch.int64, device=batch.device)
+    return count(what, batch, options)
+
+
+def region_sums(target: Images, options: Options) -> list[RegionSums]:
+    """Each image's regions, for annotations that have no prediction beside them."""
+
+    def work(kernels: type[Backend]) -> list[RegionSums]:
+        backend = kernels(target, options.ignore_index)
+        return [backend.region_sums(image, options.regions == "connected") for image in range(len(target))]
+
+    return run(work, options.backend, target[0].device) if len(target) else []
+
+
+def _predicted_labels(kernels: type[Backend], preds: Images, options: Options) -> Images:
+    found_nan = []
+
+    def labels(batch: Tensor) -> Tensor:
+        if not batch.is_floating_point():
+            return batch
+        found, nan = kernels.labels(batch, options.threshold, options.validate_args)
+        found_nan.extend([] if nan is None else [nan])
+        return found
+
+    result = [labels(image[None])[0] for image in preds] if isinstance(preds, list) else labels(preds)
+    # One wait, however long a list is.
+    if found_nan and (torch.stack(found_nan).any() if len(found_nan) > 1 else found_nan[0]):
+        raise nan_refusal("preds")
+    return result

@@ -1,0 +1,78 @@
+"""The Rand-type scores, on the pair confusion table.
+
+In n00, n01, n10 and n11 the first digit is the annotator's verdict and the second the prediction's: 1 for
+"together", 0 for "apart". On the host they are Python's integers, so their products cannot overflow.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from epr_torch._backends.contract import Contingency
+from epr_torch._backends.ratios import Formula, Ratio
+
+Number = TypeVar("Number", float, Tensor)
+
+
+def epr(n00: Any, n01: Any, n10: Any, n11: Any) -> list[list[Ratio]]:
+    """The votes for the prediction less those against it, over all votes."""
+    return [[(n00 + n11 - n01 - n10, n00 + n01 + n10 + n11)]]
+
+
+def balanced_epr(n00: Any, n01: Any, n10: Any, n11: Any) -> list[list[Ratio]]:
+    """The mean of EPR on the votes for "apart" and EPR on the votes for "together"."""
+    return [[(n00 - n01, n00 + n01), (n11 - n10, n11 + n10)]]
+
+
+def epr_and_terms(rpp: Any, rmm: Any, rpm: Any, votes: Any, pairs: Any) -> list[list[Ratio]]:
+    """EPR, RPP, RMM and RPM. They go by each pair's summed vote, so they have counts of their own."""
+    return [[(part, votes)] for part in (rpp + rmm + rpm, rpp, rmm, rpm)]
+
+
+def to_pr(epr: Number) -> Number:
+    """The Probabilistic Rand index."""
+    return (epr + 1) / 2
+
+
+def adjusted_rand(n00: int, n01: int, n10: int, n11: int) -> float:
+    """(n11 - t j / V) / ((t + j) / 2 - t j / V), with both sides multiplied by 2 V."""
+    votes, t, j = n00 + n01 + n10 + n11, n11 + n10, n11 + n01
+    if not votes:
+        return math.nan
+    best = (t + j) * votes - 2 * t * j
+    return (2 * n11 * votes - 2 * t * j) / best if best else 1.0
+
+
+def adapted_rand_error(n00: int, n01: int, n10: int, n11: int) -> float:
+    """1 - the F-score of the pairs that are put together."""
+    if not n00 + n01 + n10 + n11:
+        return math.nan
+    return (n01 + n10) / (2 * n11 + n01 + n10) if n01 + n10 else 0.0
+
+
+def evaluate(formula: Formula, counts: Sequence[int]) -> float:
+    """A formula's first score in double precision, or NaN without a vote."""
+    values = [numerator / denominator for numerator, denominator in formula(*counts)[0] if denominator]
+    return sum(values) / len(values) if values else math.nan
+
+
+def all_pairs(tables: Sequence[Contingency]) -> tuple[int, int, int, int]:
+    """The pair confusion table over every pair of pixels, summed over the annotators."""
+    votes = t = j = n11 = 0
+    for table in tables:
+        predicted, annotated = table.areas()
+        votes += math.comb(int(annotated.sum()), 2)
+        t += _pairs(annotated)
+        j += _pairs(predicted)
+        n11 += _pairs(table.counts)
+    return votes - t - j + n11, j - n11, t - n11, n11
+
+
+def _pairs(sizes: np.ndarray) -> int:
+    """The number of unordered pairs inside groups of these sizes."""
+    if sizes.sum() >= 2**31:
+        sizes = sizes.astype(object)  # the products could overflow int64
+    return int(sizes @ (sizes - 1)) // 2

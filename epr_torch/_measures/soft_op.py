@@ -1,0 +1,172 @@
+"""Soft EPR as a `torch.library` operator, so that the compiler sees one opaque step with a gradient.
+
+With `overlap` the sum of w <p_i, p_j> over an image's pairs,
+
+    loss = 1 - (2 overlap - sum(w)) / V        d loss = -2 / V * d overlap
+
+The forward pass keeps d overlap in at least float32. The backward pass scales it, and only then
+rounds to the input's dtype: in float16 the gradient is too small until a gradient scaler has acted.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from epr_torch._awps.rule import Rule
+from epr_torch._backends.choice import run
+from epr_torch._backends.contract import Backend, SoftSums
+from epr_torch._inputs.batch import as_volumes, read_target
+from epr_torch._inputs.tensors import as_images
+from epr_torch._inputs.values import check_probabilities
+from epr_torch._options import Options
+
+Outputs = tuple[Tensor, Tensor, Tensor, Tensor]
+
+# Spelled out, because older PyTorch infers a schema only from the deprecated aliases in `typing`.
+_SCHEMA = (
+    "(Tensor preds, Tensor[] targets, bool listed, bool from_logits, bool with_gradient, str backend, "
+    "float alpha, float beta, str regions, float[]? granularity, str pairs, SymInt[] ignore_index, "
+    "str input_format, bool validate_args) -> (Tensor, Tensor, Tensor, Tensor)"
+)
+# A CUDA graph would replay the grids of the batch that it recorded. The tag exists from PyTorch 2.8.
+_TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if torch.__version__ >= "2.8" else {}
+
+
+def soft_epr(
+    preds: Tensor, targets: list[Tensor], listed: bool, options: Options, from_logits: bool
+) -> tuple[Tensor, Tensor]:
+    """Each image's differentiable loss, and the divisor of their mean.
+
+    `targets` holds one tensor per image if `listed`, else one tensor for the batch.
+    """
+    loss, _, images, _ = operator(
+        preds,
+        targets,
+        listed,
+        from_logits,
+        torch.is_grad_enabled() and preds.requires_grad,
+        options.backend,
+        options.alpha,
+        options.beta,
+        options.regions,
+        None if options.granularity is None else list(options.granularity),
+        options.pairs,
+        [label for label in options.ignore_index if -(2**63) <= label < 2**63],
+        options.input_format,
+        options.validate_args,
+    )
+    return loss, images
+
+
+def forward(
+    preds: Tensor, targets: list[Tensor], listed: bool, from_logits: bool, with_gradient: bool, *flat: Any
+) -> Outputs:
+    """The operator's body: the three parts of `SoftLoss`, and d overlap (empty without `with_gradient`)."""
+    options, preds = _unflattened(preds.ndim - 2, *flat), preds.detach()
+    target = read_target(as_images("target", targets if listed else targets[0]), preds, options)
+    if not len(preds):
+        loss, slope, images, gradient = _blank_outputs(preds, with_gradient)
+        return loss, slope, images.fill_(1), gradient
+    if options.validate_args and not from_logits:
+        check_probabilities(preds)
+
+    def work(kernels: type[Backend]) -> Outputs:
+        backend = kernels(target, options.ignore_index)
+        add_up = (
+            backend.pooled_sums if options.pairs == "all" else partial(backend.soft_sums, rule=Rule.of(options))
+        )
+        sums = _sums(partial(add_up, with_gradient=with_gradient), as_volumes(preds, options), from_logits)
+        loss, slope, images = kernels.soft_loss(sums, _wide(preds), clamp=from_logits)
+        return loss, slope, images, loss.new_empty(0) if sums.gradient is None else sums.gradient.view(preds.shape)
+
+    return run(work, options.backend, preds.device)
+
+
+def _unflattened(spatial_dims: int, *flat: Any) -> Options:
+    backend, alpha, beta, regions, granularity, pairs, ignore_index, input_format, validate_args = flat
+    size, ignore = granularity and tuple(granularity), tuple(ignore_index)
+    return Options(alpha, beta, regions, size, pairs, ignore, input_format, backend, validate_args, spatial_dims)
+
+
+def _sums(add_up: Callable[..., SoftSums], preds: Tensor, from_logits: bool) -> SoftSums:
+    """A back end's sums. One channel stands for the two classes (1 - p, p)."""
+    if preds.shape[1] > 1:
+        return add_up(preds, from_logits=from_logits)
+    preds = preds.to(_wide(preds)).contiguous()
+    no, yes = ((-preds).sigmoid(), preds.sigmoid()) if from_logits else (1 - preds, preds)
+    sums = add_up(torch.cat([no, yes], dim=1), from_logits=False)
+    if sums.gradient is None:
+        return sums
+    gradient = sums.gradient[:, 1:] - sums.gradient[:, :1]
+    return sums._replace(gradient=gradient.mul_(no * yes) if from_logits else gradient)
+
+
+def _wide(preds: Tensor) -> torch.dtype:
+    return torch.promote_types(preds.dtype, torch.float32)
+
+
+def _blank_outputs(preds: Tensor, with_gradient: bool) -> Outputs:
+    blank = partial(preds.new_empty, dtype=_wide(preds))
+    return blank(preds.shape[:1]), blank(preds.shape[:1]), blank(()), blank(preds.shape if with_gradient else (0,))
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:
+    preds, _, _, _, _, backend, *_ = inputs
+    loss, slope, images, gradient = output
+    ctx.mark_non_differentiable(slope, images, gradient)
+    ctx.set_materialize_grads(False)
+    ctx.save_for_backward(gradient, slope, loss)
+    ctx.dtype, ctx.backend = preds.dtype, backend
+    # PyTorch wants a list of None for a list of tensors, and takes any empty list for one.
+    ctx.others = [
+        [None] * len(value) if isinstance(value, list) and all(map(torch.is_tensor, value)) else None
+        for value in inputs[1:]
+    ]
+
+
+def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Any, ...]:
+    gradient, slope, loss = ctx.saved_tensors
+    if upstream is None:
+        return None, *ctx.others
+    if gradient.ndim == 1:
+        raise RuntimeError(
+            "The soft-EPR loss was traced without a gradient. Trace it on `preds` that require grad."
+        )
+    return _scale(gradient, slope, upstream, loss, ctx.dtype, ctx.backend), *ctx.others
+
+
+operator = torch.library.custom_op("epr_torch::soft_epr", forward, mutates_args=(), schema=_SCHEMA, **_TAGS)
+operator.register_fake(
+    lambda preds, targets, listed, logits, with_gradient, *_: _blank_outputs(preds, with_gradient)
+)
+operator.register_autograd(_backward, setup_context=_save)
+
+
+@torch.library.custom_op("epr_torch::soft_epr_backward", mutates_args=())
+def _scale(
+    gradient: Tensor, slope: Tensor, upstream: Tensor, loss: Tensor, dtype: torch.dtype, backend: str
+) -> Tensor:
+    """`Backend.scale`.
+
+    `loss` ties the result to the input in the graph, so that a second derivative reaches `_refuse`
+    and does not come out as zero.
+    """
+    if not len(gradient):
+        return torch.empty_like(gradient, dtype=dtype)
+    dense = gradient.detach().contiguous(), slope.detach(), upstream.detach()
+    return run(lambda kernels: kernels.scale(*dense, dtype), backend, gradient.device)
+
+
+def _refuse(ctx: Any, *_: Any) -> NoReturn:
+    raise NotImplementedError(
+        "The soft-EPR loss has no second derivative. Leave it out of terms that differentiate a gradient."
+    )
+
+
+_scale.register_fake(
+    lambda gradient, slope, upstream, loss, dtype, _: gradient.new_empty(gradient.shape, dtype=dtype)
+)
+_scale.register_autograd(_refuse)
