@@ -1,4 +1,4 @@
-"""The paper's figures, and a value from a separate implementation."""
+"""The paper's figures, other published ones, and values from a separate implementation."""
 
 import pytest
 import torch
@@ -53,6 +53,8 @@ def test_image_100007(data, backend, device):
     terms = F.epr_terms(pred, target, backend=backend)
     assert terms.num_pairs.item() == 6_225_219
     assert terms.epr == F.extended_probabilistic_rand(pred, target, backend=backend) == torch.tensor(0.771145079)
+    assert F.pair_confusion(pred, target, backend=backend).tolist() == [[[6678407, 933547], [2628133, 20886008]]]
+    assert F.extended_probabilistic_rand(pred, target, balanced=True, backend=backend) == torch.tensor(0.765589581)
 
 
 @pytest.mark.parametrize(
@@ -67,3 +69,32 @@ def test_image_100007(data, backend, device):
 def test_rounding(size, options, expected):
     even, _ = awps.offsets((size, 1), **options)
     assert even[:, 0].unique().tolist() == list(expected)
+
+
+@pytest.fixture(scope="module")
+def neurons(data):
+    return {path.stem: read_labels(path, spatial_dims=3)[0] for path in (data / "neurons").glob("*.tif")}
+
+
+def test_the_granularity_of_the_neurons(neurons):
+    size = awps.measure_granularity(neurons["truth"], ignore_index=0, spatial_dims=3)
+    assert size[0].tolist() == pytest.approx([12.803, 18.856, 26.288], abs=5e-4)
+
+
+@pytest.mark.large
+def test_the_table_of_the_neurons(neurons, backend, device):
+    inputs = neurons["agglomerated"].to(device), neurons["truth"].to(device)
+    table = F.pair_confusion(*inputs, ignore_index=0, spatial_dims=3, backend=backend)
+    assert table.tolist() == [[[38907965, 2153408], [1667497, 84528449]]]
+
+
+def test_galas_published_split_and_merge(neurons):
+    terms = F.voi_terms(neurons["watershed"], neurons["truth"], ignore_index=0, spatial_dims=3)
+    assert (terms.split.item(), terms.merge.item()) == pytest.approx((1.64774412, 0.1845286), abs=1e-7)
+
+
+def test_an_empty_prediction_of_the_nuclei(data):
+    target = read_labels(data / "nuclei/mask.tif")
+    empty = torch.zeros_like(target)
+    assert F.extended_probabilistic_rand(empty, target).item() == pytest.approx(0.56, abs=0.005)
+    assert F.extended_probabilistic_rand(empty, target, balanced=True) == 0

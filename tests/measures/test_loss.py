@@ -6,6 +6,7 @@ from torch.nn.functional import one_hot
 
 from epr_torch import SoftEPRLoss
 from epr_torch import functional as F
+from epr_torch._measures import soft_op
 from tests import reference
 from tests.scenes import blobs, scores
 
@@ -160,6 +161,7 @@ def test_nan_reaches_the_loss_of_its_own_image(run, pixel, classes, from_logits)
     assert gradient[1].isnan().any() or not from_logits
 
 
+@pytest.mark.filterwarnings("ignore:The regions")
 def test_many_labels_and_many_annotators(run):
     logits = scores(1, 2, 17, 18)
     for target in (torch.arange(17 * 18).view(1, 17, 18) % 300, blobs(1, 1, 4, 5).repeat(1, 130, 1, 1)):
@@ -202,7 +204,8 @@ def test_options_may_change_between_compiled_calls():
 
 
 def operator_arguments(logits, target, backend, with_gradient):
-    return logits, [target], False, 0.55, 0.2, "label", None, [-100], "index", backend, True, True, with_gradient
+    window = 0.55, 0.2, "label", None, "awps"
+    return logits, [target], False, True, with_gradient, backend, *window, [-100], "index", True
 
 
 @pytest.mark.parametrize(
@@ -215,16 +218,14 @@ def test_opcheck(backend, device, classes, dtype, grad):
 
 
 def test_without_grad_no_gradient_is_made(backend, device, monkeypatch):
-    from epr_torch.functional import _soft
-
-    sizes, operator = [], _soft.soft_epr
+    sizes, operator = [], soft_op.operator
 
     def recording(*arguments):
         outputs = operator(*arguments)
-        sizes.append(outputs[2].numel())
+        sizes.append(outputs[-1].numel())
         return outputs
 
-    monkeypatch.setattr(_soft, "soft_epr", recording)
+    monkeypatch.setattr(soft_op, "operator", recording)
     logits, target = scores(1, 3, 5, 6).to(device).requires_grad_(), blobs(1, 5, 6).to(device)
     for mode in (torch.enable_grad, torch.no_grad, torch.inference_mode):
         with mode():

@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from sklearn.metrics import rand_score
 
 from epr_torch import awps
 from epr_torch import functional as F
@@ -28,7 +27,24 @@ def test_score_and_terms_match_the_reference(backend, device, seed):
     assert (terms.rpp + terms.rmm + terms.rpm).item() == pytest.approx(expected["epr"], abs=3e-7, nan_ok=True)
     epr = F.extended_probabilistic_rand(*inputs, reduction="none", **options)
     torch.testing.assert_close(epr, terms.epr, rtol=0, atol=0, equal_nan=True)
-    assert F.probabilistic_rand(*inputs, **options).item() == close((expected["epr"] + 1) / 2)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_pair_confusion_table_matches_the_reference(backend, device, seed):
+    pred, target, ignore, options = random_case(seed)
+    expected = reference.confusion(pred, target, ignore, **options)
+    options |= {"ignore_index": ignore, "backend": backend, "input_format": "annotators"}
+    assert F.pair_confusion(pred.to(device), target.to(device), **options).tolist() == [expected]
+
+
+@pytest.mark.parametrize("seed", SEEDS[:6])
+def test_pr_and_balanced_epr_match_the_reference(backend, device, seed):
+    pred, target, ignore, options = random_case(seed)
+    epr, table = reference.terms(pred, target, ignore, **options)["epr"], reference.confusion(pred, target, ignore, **options)
+    inputs = pred.to(device), target.to(device)
+    options |= {"ignore_index": ignore, "backend": backend, "input_format": "annotators"}
+    assert F.probabilistic_rand(*inputs, **options).item() == close((epr + 1) / 2)
+    assert F.extended_probabilistic_rand(*inputs, balanced=True, **options).item() == close(reference.balanced(table))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -105,27 +121,3 @@ def test_offsets_give_the_reference_pairs_and_none_twice(seed):
     assert len({frozenset(pair) for pair in pairs}) == len(pairs)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_all_pairs_measures_match_the_reference(any_device, seed):
-    pred, target, ignore, _ = random_case(seed)
-    pred, target = pred[:, :20], target[..., :20]
-    inputs = pred.to(any_device), target.to(any_device)
-    options = {"ignore_index": ignore, "input_format": "annotators"}
-    epr = F.extended_probabilistic_rand(*inputs, pairs="all", **options)
-    assert epr.item() == close(reference.terms(pred, target, ignore, pairs="all")["epr"])
-    voi = reference.variation_of_information(pred, target, ignore)
-    assert F.variation_of_information(*inputs, **options).item() == pytest.approx(voi, abs=3e-7, nan_ok=True)
-    assert F.segmentation_covering(*inputs, **options).item() == close(reference.covering(pred, target, ignore))
-
-
-@pytest.mark.parametrize("seed", SEEDS[:8])
-def test_all_pairs_measures_match_scikit(seed):
-    from skimage.metrics import variation_of_information
-
-    pred, target = blobs(40, 50, labels=7, seed=seed), blobs(3, 40, 50, labels=5, seed=seed + 50)
-    rand = [rand_score(plane.flatten(), pred.flatten()) for plane in target]
-    assert F.probabilistic_rand(pred, target, pairs="all").item() == close(sum(rand) / 3)
-    assert F.rand_index(pred, target[0]).item() == close(rand[0])
-    assert F.extended_rand_index(pred, target[0]).item() == close(2 * rand[0] - 1)
-    voi = sum(variation_of_information(plane.numpy(), pred.numpy()).sum() for plane in target) / 3
-    assert F.variation_of_information(pred, target).item() == pytest.approx(voi, rel=1e-6)

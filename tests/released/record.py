@@ -118,6 +118,7 @@ def record(folder):
     for name, options in CALLBACKS.items():
         callback = EPRCallback(**options)
         values[name] = validate(callback) | {"state_key": callback.state_key}
+        del callback.log, callback.log_dict  # Lightning leaves these, which would take the model along
         store(name, callback)
     store("terms", epr_torch.functional.epr_terms(*batch(0)))
     for name, command in COMMANDS.items():

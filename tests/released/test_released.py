@@ -66,6 +66,19 @@ def test_a_pickled_loss_gives_its_value_and_gradient(path):
     assert values == pytest.approx(expected(path), rel=1e-4)
 
 
+@recorded(record.METRICS, ".pickle")
+def test_a_pickled_metric_has_the_defaults_of_newer_options(path):
+    old, new = unpickled(path), built(path.stem)
+    assert (old.spatial_dims, old.threshold, repr(old)) == (2, None, repr(new))
+    assert record.go_on(unpickled(path).clone()) == expected(path)
+
+
+@recorded(record.LOSSES, ".pickle")
+def test_a_pickled_loss_has_the_defaults_of_newer_options(path):
+    old, new = unpickled(path), epr_torch.SoftEPRLoss(**record.LOSSES[path.stem])
+    assert (old.spatial_dims, old.pairs, repr(old)) == (2, "awps", repr(new))
+
+
 @recorded(record.CALLBACKS, ".pickle")
 def test_a_pickled_callback_logs_the_same(path):
     callback = unpickled(path)
