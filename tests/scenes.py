@@ -1,8 +1,24 @@
-"""Seeded synthetic inputs."""
+"""Seeded synthetic inputs, and what they are given to."""
 
 import random
 
 import torch
+
+from epr_torch import functional as F
+
+# Every function that scores a prediction.
+SCORES = [
+    F.extended_probabilistic_rand,
+    F.probabilistic_rand,
+    F.pair_confusion,
+    F.epr_terms,
+    F.disagreement_map,
+    F.adjusted_rand,
+    F.adapted_rand_error,
+    F.variation_of_information,
+    F.voi_terms,
+    F.segmentation_covering,
+]
 
 
 def blobs(*shape, labels=4, seed=0, noise=0.03):

@@ -40,11 +40,16 @@ def test_the_pair_confusion_table_matches_the_reference(backend, device, seed):
 @pytest.mark.parametrize("seed", SEEDS[:6])
 def test_pr_and_balanced_epr_match_the_reference(backend, device, seed):
     pred, target, ignore, options = random_case(seed)
-    epr, table = reference.terms(pred, target, ignore, **options)["epr"], reference.confusion(pred, target, ignore, **options)
+    epr, table = (
+        reference.terms(pred, target, ignore, **options)["epr"],
+        reference.confusion(pred, target, ignore, **options),
+    )
     inputs = pred.to(device), target.to(device)
     options |= {"ignore_index": ignore, "backend": backend, "input_format": "annotators"}
     assert F.probabilistic_rand(*inputs, **options).item() == close((epr + 1) / 2)
-    assert F.extended_probabilistic_rand(*inputs, balanced=True, **options).item() == close(reference.balanced(table))
+    assert F.extended_probabilistic_rand(*inputs, balanced=True, **options).item() == close(
+        reference.balanced(table)
+    )
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -119,5 +124,3 @@ def test_offsets_give_the_reference_pairs_and_none_twice(seed):
     ]
     assert sorted(pairs) == sorted(reference.pairs_of(target, granularity=size, **window))
     assert len({frozenset(pair) for pair in pairs}) == len(pairs)
-
-

@@ -8,23 +8,11 @@ import epr_torch
 from epr_torch import awps
 from epr_torch import functional as F
 from tests import reference
-from tests.scenes import blobs, random_volume, scores
+from tests.scenes import SCORES, blobs, random_volume, scores
 
 VOLUMES = {"spatial_dims": 3, "input_format": "annotators"}
 # Triton's interpreter is slow, so it takes the first few.
 SEEDS = [*range(4), *(pytest.param(seed, marks=pytest.mark.large) for seed in range(4, 12))]
-SCORES = [
-    F.extended_probabilistic_rand,
-    F.probabilistic_rand,
-    F.pair_confusion,
-    F.epr_terms,
-    F.disagreement_map,
-    F.adjusted_rand,
-    F.adapted_rand_error,
-    F.variation_of_information,
-    F.voi_terms,
-    F.segmentation_covering,
-]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
