@@ -33,12 +33,13 @@ def as_tensor(name: str, value: Any) -> Tensor:
         return torch.from_numpy(native if shareable else native.copy())
     if not isinstance(value, Tensor):
         raise TypeError(f"`{name}` must be a tensor or a NumPy array, got {type(value).__name__}.")
+    value = plain(value)
     is_float8 = value.is_floating_point() and value.element_size() == 1
     if is_float8 or value.is_complex() or value.is_quantized or value.is_nested or value.layout != torch.strided:
         raise TypeError(
             f"`{name}` must be a dense tensor of integers, bools or floats of 16 to 64 bits, got {value.type()}."
         )
-    return plain(value).detach()
+    return value.detach()
 
 
 def plain(tensor: Tensor) -> Tensor:

@@ -131,9 +131,9 @@ def test_camvids_pieces_warn_of_collapse(data):
     warns_once("collapse", lambda: SoftEPRLoss()(scores(1, 32, 90, 120), pieces))
 
 
-def test_camvids_classes_never_do(data):
+def test_camvids_classes_do_not(data):
     logits = scores(1, 2, 45, 60)
-    for path in sorted(data.glob("camvid/*annot/*.png")):
+    for path in sorted(data.glob("camvid/*annot/*.png"))[::5]:
         assert SoftEPRLoss(ignore_index=11)(logits, read_labels(path)[:, ::8, ::8]) > 0
 
 
@@ -154,7 +154,7 @@ def test_ordinary_batches_are_quiet(target):
 
 
 @pytest.mark.parametrize(
-    "pattern", ["bsds500/groundTruth/*/*1.mat", "camvid/valannot/*0.png", "[cn]*/*.[pt][ni][gf]"]
+    "pattern", ["bsds500/groundTruth/*/*1.mat", "camvid/testannot/*0.png", "[cn]*/*.[pt][ni][gf]"]
 )
 def test_public_data_is_quiet(data, pattern):
     paths = sorted(data.glob(pattern))

@@ -16,6 +16,8 @@ from torch import nn
 from torchmetrics import MetricCollection
 
 from epr_torch import (
+    AdaptedRandError,
+    AdjustedRand,
     ExtendedProbabilisticRand,
     ProbabilisticRand,
     SegmentationCovering,
@@ -27,7 +29,14 @@ from tests.scenes import blobs, scores
 EXAMPLES = Path(__file__).parents[2] / "examples"
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "MASTER_ADDR": "127.0.0.1"}
 TIMEOUT = 240
-CLASSES = (ExtendedProbabilisticRand, ProbabilisticRand, VariationOfInformation, SegmentationCovering)
+CLASSES = (
+    ExtendedProbabilisticRand,
+    ProbabilisticRand,
+    VariationOfInformation,
+    SegmentationCovering,
+    AdjustedRand,
+    AdaptedRandError,
+)
 PREDS, TARGET = blobs(9, 14, 18, seed=1), blobs(9, 2, 14, 18, seed=2)
 
 needs_gloo = pytest.mark.skipif(
@@ -75,6 +84,7 @@ def alone(images, cls=ExtendedProbabilisticRand, **options):
 def check_any_split_gives_the_same_bits(rank, folder):
     splits = [([8, 2, 4, 0, 6, 1], [5], [7, 3]), ([], range(9), [])]
     kinds = [*((cls, {}) for cls in CLASSES), (CLASSES[0], {"return_terms": True}), (CLASSES[1], {"pairs": "all"})]
+    kinds += [(CLASSES[0], {"balanced": True}), (VariationOfInformation, {"return_terms": True})]
     for split in splits:
         for cls, options in kinds:
             assert fed(cls(**options), split[rank], 1 + rank).compute() == alone(range(9), cls, **options)
