@@ -1,4 +1,4 @@
-"""One image's four measures at every threshold."""
+"""One image's measures at every threshold."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -22,6 +22,7 @@ class Curves(NamedTuple):
     """An image's scores, one per threshold. They are NaN if it has nothing to score."""
 
     epr: np.ndarray
+    balanced_epr: np.ndarray
     pri: np.ndarray
     voi: np.ndarray
     covering: np.ndarray
@@ -61,12 +62,13 @@ def _curves(result: Result, backend: Backend, thresholds: np.ndarray, options: O
         votes = all_pairs = rand.all_pairs(tables)
         if options.pairs == "awps":
             votes = tuple(backend.count_table(labels, Rule.of(options))[0].tolist())
-        epr, pri = rand.evaluate(rand.epr, votes), rand.to_pr(rand.evaluate(rand.epr, all_pairs))
+        epr, balanced = rand.evaluate(rand.epr, votes), rand.evaluate(rand.balanced_epr, votes)
+        pri = rand.to_pr(rand.evaluate(rand.epr, all_pairs))
         covered = np.concatenate([covered_areas(table) for table in tables])
         best = np.maximum(best, covered)
-        rows += [(epr, pri, variation(tables)[0], _ratio(covered.sum(), area))] * repeats
-    eprs, pris, vois, coverings = np.array(rows).T
-    return Curves(eprs, pris, vois, coverings, _ratio(best.sum(), area), area)
+        rows += [(epr, balanced, pri, variation(tables)[0], _ratio(covered.sum(), area))] * repeats
+    eprs, balanced_eprs, pris, vois, coverings = np.array(rows).T
+    return Curves(eprs, balanced_eprs, pris, vois, coverings, _ratio(best.sum(), area), area)
 
 
 def _given_cuts(segs: np.ndarray, backend: Backend) -> Iterator[_Cut]:

@@ -11,7 +11,7 @@ from epr_torch._bsds.summary import TITLES, Summary
 
 def plot_curves(summaries: Mapping[str, Summary], thresholds: Sequence[float], kind: Format) -> Figure:
     """One panel per measure: its curve, with ODS as a point on it and OIS as a level."""
-    figure = Figure(figsize=(12, 3.2), layout="constrained")
+    figure = Figure(figsize=(13, 3), layout="constrained")
     for axes, (name, summary) in zip(figure.subplots(1, len(summaries)), summaries.items(), strict=True):
         axes.plot(thresholds, summary.per_threshold, ".-" if len(thresholds) < 30 else "-")
         axes.plot(summary.threshold, summary.ods, "o", label=f"ODS {summary.ods:.4f} at {summary.threshold:.4g}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from epr_torch._bsds.measures import Curves
 
-TITLES = {"epr": "EPR", "pri": "PRI", "voi": "VOI", "covering": "Covering"}
+TITLES = {"epr": "EPR", "balanced_epr": "Balanced EPR", "pri": "PRI", "voi": "VOI", "covering": "Covering"}
 
 
 class Summary(NamedTuple):

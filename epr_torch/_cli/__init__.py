@@ -1,7 +1,7 @@
 """The `epr` command.
 
-Each command is a module with `add_arguments(parser)` and `run(args) -> exit status`. Its docstring is its
-help, and the first line of that is its summary.
+`commands` says what each command takes and prints, and `work` reads and scores for them. The modules here are
+the plumbing that they share. Only `work` imports PyTorch.
 """
 
 import argparse
@@ -14,8 +14,9 @@ from contextlib import contextmanager
 from types import ModuleType
 
 from epr_torch import __version__
-from epr_torch._cli import bsds, console, demo, explain, score
-from epr_torch._cli.arguments import join_ignored_labels
+from epr_torch._cli import console
+from epr_torch._cli.arguments import join_lists
+from epr_torch._cli.commands import bsds, demo, explain, score
 from epr_torch._cli.errors import Status, UsageError, describe
 
 COMMANDS: dict[str, ModuleType] = {
@@ -49,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: Sequence[str]) -> int:
     try:
-        args = _parser().parse_args(join_ignored_labels(argv))
+        args = _parser().parse_args(join_lists(argv))
     except SystemExit as stop:  # argparse has printed the help, the version or an error
         return int(stop.code or 0)
     return int(COMMANDS[args.command].run(args))

@@ -1,20 +1,22 @@
 """The arguments that several commands share."""
 
 import argparse
+import math
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from typing import Any, get_args
 
-import torch
-
-from epr_torch._awps.rule import Rule
-from epr_torch._backends.choice import resolve
 from epr_torch._cli.console import printable
 from epr_torch._cli.errors import UsageError, describe
-from epr_torch._options import DEFAULT_ALPHA, BackendName, InputFormat, Options, Pairs, Regions, parse_options
+from epr_torch._options import DEFAULT_ALPHA, BackendName, InputFormat, Options, Pairs, Regions, options_in
 from epr_torch.io._checks import MAX_PIXELS
+
+_LABEL, _COLOUR = r"-?\d+", r"#[0-9A-Fa-f]{6}"
+_NUMBER = r"(?i:[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|nan))"
+# The options that take a list: what an item looks like, and how many there are at least.
+_LISTS = {"--ignore-index": (rf"({_LABEL}|{_COLOUR})(,({_LABEL}|{_COLOUR}))*", 1), "--granularity": (_NUMBER, 2)}
 
 
 def positive_integer(text: str) -> int:
@@ -24,29 +26,46 @@ def positive_integer(text: str) -> int:
     return int(text)
 
 
-def _labels(text: str) -> list[int]:
+def _finite(text: str) -> float:
+    if not re.fullmatch(_NUMBER, text) or not math.isfinite(float(text)):
+        raise argparse.ArgumentTypeError(f"must be a finite number, got {text!r}")
+    return float(text)
+
+
+def _sizes(text: str) -> list[float]:
+    return [_finite(size) for size in text.split(",")]
+
+
+def _labels_and_colours(text: str) -> list[int | str]:
     try:
-        return [int(label) for label in text.split(",")]
+        return [item.upper() if re.fullmatch(_COLOUR, item) else int(item) for item in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"must be integers, such as 255 or 11,255, got {text!r}") from None
-
-
-def _device(text: str) -> torch.device:
-    try:
-        torch.zeros(1, device=text).cpu()
-    except Exception as error:  # PyTorch raises anything from AssertionError to ImportError.
-        cause = re.split(r"\.\s|\n", str(error))[0]
-        raise argparse.ArgumentTypeError(f"cannot use {text!r} ({cause}). Try --device cpu.") from None
-    return torch.device(text)
+        raise argparse.ArgumentTypeError(
+            f"must be integers, such as 255 or 11,255, or a colour, such as '#E0E0C0', got {text!r}"
+        ) from None
 
 
 _SHARED: dict[str, dict[str, Any]] = {
     "--ignore-index": {
-        "type": _labels,
+        "type": _labels_and_colours,
         "action": "extend",
+        "default": [],
         "metavar": "LABELS",
-        "help": "labels of the targets that mark unlabelled pixels, such as 255 or 11,255",
+        "help": "what marks the targets' unlabelled pixels: labels such as 255 or 11,255, or a colour: '#E0E0C0'",
     },
+    "--spatial-dims": {
+        "type": int,
+        "choices": (2, 3),
+        "default": 2,
+        "help": "3 if each file is one volume (default: 2)",
+    },
+    "--threshold": {
+        "type": _finite,
+        "metavar": "T",
+        "help": "give a prediction's values above T one label, and the others another: 127 for greys, 0.5 for "
+        "probabilities",
+    },
+    "--target-threshold": {"type": _finite, "metavar": "T", "help": "the same for the targets, after ignoring"},
     "--alpha": {
         "type": float,
         "default": DEFAULT_ALPHA,
@@ -59,10 +78,10 @@ _SHARED: dict[str, dict[str, Any]] = {
         "help": "measure all pixels of a label as one region (default), or each connected piece",
     },
     "--granularity": {
-        "type": float,
-        "nargs": 2,
-        "metavar": ("HEIGHT", "WIDTH"),
-        "help": "a fixed mean region size in pixels, in place of each image's own",
+        "type": _sizes,
+        "metavar": "SIZES",
+        "help": "a fixed mean region size in pixels, in place of each image's own: HEIGHT WIDTH, and DEPTH first "
+        "for volumes",
     },
     "--pairs": {
         "choices": get_args(Pairs),
@@ -74,6 +93,8 @@ _SHARED: dict[str, dict[str, Any]] = {
         "default": "index",
         "help": "what several planes in one file are (default: index, annotators unless they look one-hot)",
     },
+    "--pred-key": {"metavar": "KEY", "help": "the array to take from a prediction's .npz or .mat file"},
+    "--target-key": {"metavar": "KEY", "help": "the same for the targets"},
     "--pred-suffix": {
         "default": "",
         "metavar": "TEXT",
@@ -86,7 +107,7 @@ _SHARED: dict[str, dict[str, Any]] = {
         "metavar": "N",
         "help": "refuse a file with more pixels than this (default: %(default)s)",
     },
-    "--device": {"type": _device, "default": "cpu", "help": "where to score, such as cuda (default: cpu)"},
+    "--device": {"default": "cpu", "help": "where to score, such as cuda (default: cpu)"},
     "--backend": {
         "choices": get_args(BackendName),
         "default": "auto",
@@ -103,37 +124,40 @@ def add_shared(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) 
             parser.add_argument(flag, **definition)
 
 
-def join_ignored_labels(argv: Sequence[str]) -> list[str]:
-    """Turn `--ignore-index -1 255` into `--ignore-index=-1,255`.
+def join_lists(argv: Sequence[str]) -> list[str]:
+    """Turn `--ignore-index -1 255` into `--ignore-index=-1,255`, and likewise for the granularity.
 
-    Left to itself, argparse either takes one value or swallows the paths that follow.
+    Left to itself, argparse either takes a fixed number of values or swallows the paths that follow.
     """
     joined: list[str] = []
     for word in argv:
-        previous = joined[-1] if joined and re.fullmatch(r"-?\d+(,-?\d+)*", word) else ""
-        if previous == "--ignore-index":
-            joined[-1] += f"={word}"
-        elif previous.startswith("--ignore-index=") and not os.path.lexists(word):
-            joined[-1] += f",{word}"
+        flag, equals, items = joined[-1].partition("=") if joined else ("", "", "")
+        pattern, least = _LISTS.get(flag, (None, 0))
+        needed = not equals or len(items.split(",")) < least
+        if pattern and re.fullmatch(pattern, word) and (needed or not os.path.lexists(word)):
+            joined[-1] += f"{',' if equals else '='}{word}"
         else:
             joined.append(word)
     return joined
 
 
+def ignored_colours(args: argparse.Namespace) -> list[str]:
+    """The colours among `--ignore-index`, as #RRGGBB."""
+    return sorted({item for item in args.ignore_index if isinstance(item, str)})
+
+
 def metric_options(args: argparse.Namespace) -> Options:
-    """The library's options among `args`, checked against each other and against the device."""
-    given = {field.name: getattr(args, field.name) for field in fields(Options) if field.name in args}
+    """The library's options among `args`. Thresholds and colours are not: they are applied in reading."""
+    labels = [item for item in args.ignore_index if isinstance(item, int)]
     try:
-        options = parse_options(**given)
-        Rule.of(options).prepare()
-        resolve(options.backend, args.device)
-    except (ValueError, RuntimeError) as error:
+        return options_in(vars(args) | {"ignore_index": labels, "threshold": None})
+    except ValueError as error:
         raise UsageError(describe(error)) from None
-    return options
 
 
 def settings(args: argparse.Namespace, options: Options) -> dict[str, Any]:
     """A report's "settings": the value of each shared option that the command has."""
-    values = {name: value for name, value in asdict(options).items() if name in args}
-    texts = {name: str(getattr(args, name)) for name in ("device", "pred_suffix", "target_suffix") if name in args}
-    return values | {name: printable(text) for name, text in texts.items()} | {"max_pixels": args.max_pixels}
+    names = [flag[2:].replace("-", "_") for flag in _SHARED if flag != "--json"]
+    values = vars(args) | {name: value for name, value in asdict(options).items() if name != "threshold"}
+    shown = {name: values[name] for name in names if name in args} | {"ignore_colors": ignored_colours(args)}
+    return {name: printable(value) if isinstance(value, str) else value for name, value in shown.items()}

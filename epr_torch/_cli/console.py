@@ -1,6 +1,7 @@
 """What is shown on the terminal: results on standard output, everything else on standard error."""
 
 import json
+import logging
 import re
 import sys
 import warnings
@@ -9,12 +10,16 @@ from contextlib import contextmanager
 from itertools import count
 from typing import Any
 
-from tqdm import tqdm
-
 from epr_torch import __version__
-from epr_torch.io._checks import LossyFileWarning
+from epr_torch.io._checks import AS_VOLUME, LossyFileWarning, OrientationWarning, SmoothImageWarning, StackWarning
 
-_LOSSY_FILES_NAMED = 3
+_FILES_NAMED = 3
+_OTHER_FILES: dict[type[Warning], str] = {
+    LossyFileWarning: "Lossy compression may have invented labels in {}.",
+    SmoothImageWarning: "Smooth edges were taken for regions in {}.",
+    StackWarning: "The pages of a stack were taken for annotators in {}.",
+    OrientationWarning: "The orientation could not be compared for {}.",
+}
 
 
 def printable(text: str) -> str:
@@ -32,34 +37,53 @@ def some(names: Sequence[str], limit: int = 3) -> str:
     return ", ".join(names[:limit]) + (f" and {len(names) - limit:,} more" if len(names) > limit else "")
 
 
+def in_flags(message: str) -> str:
+    """A message of the library, with flags in place of its options."""
+    message = message.replace(AS_VOLUME, "--spatial-dims 3 to `epr score`")
+    for name, quoted, value in re.findall(r'\b(input_format|backend|spatial_dims)=("?)([\w-]+)\2', message):
+        message = message.replace(f"{name}={quoted}{value}{quoted}", f"--{name.replace('_', '-')} {value}")
+    return re.sub(r"`(alpha|beta|granularity)`", r"--\1", message)
+
+
+def note(message: str) -> None:
+    """Write a line to standard error, above the progress bar if there is one."""
+    line = f"epr: {printable(message)}\n"
+    # A wrong call should not wait for the import of tqdm.
+    write = sys.modules["tqdm"].tqdm.write if "tqdm" in sys.modules else print
+    write(line, file=sys.stderr, end="")
+
+
 def error(message: str) -> None:
-    tqdm.write(f"epr: error: {printable(message)}", file=sys.stderr)
+    note(f"error: {message}")
 
 
 def warn(message: str) -> None:
-    tqdm.write(f"epr: warning: {printable(message)}", file=sys.stderr)
+    note(f"warning: {message}")
 
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Show each Python warning as one line, and only count the lossy files after the first few."""
-    lossy = count()
+    """Show each Python warning as one line. Of files that share a doubt, name the first few and count the rest."""
+    seen = {category: count() for category in _OTHER_FILES}
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        if category is not LossyFileWarning or next(lossy) < _LOSSY_FILES_NAMED:
-            warn(str(message))
+        if category not in seen or next(seen[category]) < _FILES_NAMED:
+            warn(in_flags(str(message)))
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", LossyFileWarning)
-        warnings.showwarning = show
-        yield
-    if (more := next(lossy) - _LOSSY_FILES_NAMED) > 0:
-        warn(f"Lossy compression may have invented labels in {counted(more, 'more file')}.")
-
-
-def progress(images: int) -> tqdm:
-    """A progress bar, which is shown only if standard error is a terminal."""
-    return tqdm(total=images, unit="image", file=sys.stderr, disable=None, leave=False, dynamic_ncols=True)
+    decoder = logging.getLogger("tifffile")  # It logs the faults that we refuse, without naming the file.
+    level = decoder.level
+    decoder.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            for category in seen:
+                warnings.simplefilter("always", category)
+            warnings.showwarning = show
+            yield
+    finally:
+        decoder.setLevel(level)
+    for category, summary in _OTHER_FILES.items():
+        if (more := next(seen[category]) - _FILES_NAMED) > 0:
+            warn(summary.format(counted(more, "more file")))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str | int | float | None]]) -> None:

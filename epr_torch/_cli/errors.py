@@ -1,9 +1,6 @@
 """What can go wrong, and the exit status that follows."""
 
-import re
 from enum import IntEnum
-
-import torch
 
 from epr_torch._cli import console
 
@@ -52,8 +49,9 @@ def is_about_input(error: Exception) -> bool:
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    # On a CPU, PyTorch raises a plain RuntimeError.
-    return isinstance(error, (MemoryError, torch.OutOfMemoryError)) or "DefaultCPUAllocator" in str(error)
+    # PyTorch's class goes by name, to spare its import. On a CPU it raises a plain RuntimeError.
+    named = type(error).__name__ == "OutOfMemoryError"
+    return named or isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error)
 
 
 def describe(error: Exception) -> str:
@@ -62,9 +60,4 @@ def describe(error: Exception) -> str:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     if _is_out_of_memory(error):
         return "There is not enough memory for this image."
-    message = re.sub(r'\b(input_format|backend)="([\w-]+)"', _as_flag, str(error))
-    return re.sub(r"`(alpha|beta|granularity)`", r"--\1", message)
-
-
-def _as_flag(option: re.Match[str]) -> str:
-    return f"--{option[1].replace('_', '-')} {option[2]}"
+    return console.in_flags(str(error))

@@ -7,28 +7,27 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torch import Tensor
-
 from epr_torch._cli.errors import UsageError
 from epr_torch._cli.writing import check_output, write_file
-from epr_torch._options import Options
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from epr_torch._cli.work import Image
 
 _FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".webp")
 _DPI = 110
 
 
 def check_figure(path: Path, inputs: Iterable[str] = ()) -> None:
-    """Refuse, before the work, a figure that could not be drawn or saved."""
+    """Refuse, before the work, a figure that could not be saved or drawn."""
+    if path.suffix.lower() not in _FORMATS:
+        raise UsageError(f"Cannot tell a picture format from {path}. End it in one of {', '.join(_FORMATS)}.")
+    check_output(path, inputs)
     try:
         import_module("epr_torch.plot")
     except ImportError as error:
         raise UsageError(str(error)) from None
-    if path.suffix.lower() not in _FORMATS:
-        raise UsageError(f"Cannot tell a picture format from {path}. End it in one of {', '.join(_FORMATS)}.")
-    check_output(path, inputs)
 
 
 def save_figure(path: Path, figure: "Figure") -> None:
@@ -38,8 +37,10 @@ def save_figure(path: Path, figure: "Figure") -> None:
     write_file(path, content.getvalue())
 
 
-def save_explanation(path: Path, pred: Tensor, target: Tensor, options: Options) -> None:
-    """Draw an (H, W) prediction against (K, H, W) annotations."""
+def save_explanation(path: Path, image: "Image") -> None:
+    """Draw where a 2-D image lost its score."""
     from epr_torch.plot import explain
 
-    save_figure(path, explain(pred, target, **asdict(options) | {"input_format": "annotators"}))
+    options = asdict(image.options) | {"input_format": "annotators"}
+    del options["balanced"]
+    save_figure(path, explain(image.pred[0], image.target[:, 0], **options))

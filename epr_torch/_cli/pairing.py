@@ -3,14 +3,16 @@
 import os
 import unicodedata
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
-from itertools import takewhile
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from itertools import chain, takewhile
 from pathlib import Path
+from posixpath import basename
 from typing import NamedTuple
 
 from epr_torch._cli.console import counted, some, warn
 from epr_torch._cli.errors import Problems, UsageError, describe
-from epr_torch.io._read import EXTENSIONS
+from epr_torch.io._formats import EXTENSIONS, Format
 
 # The paths of the files with each name. They are strings, which take a fraction of a Path's memory.
 _Index = dict[str, list[str]]
@@ -38,37 +40,71 @@ def pair_files(
     if pred.is_dir():
         preds, unreadable = _index(pred, pred_suffix, problems)
     else:
-        name = _name(pred.name, pred_suffix) or pred.stem
+        name = _name(pred.name, pred_suffix) or _split_extension(pred.name)[0]
         if not targets[0].is_dir():
             return [Pair(name, str(pred), tuple(map(str, targets)))]
         preds = {name: [str(pred)]}
     folders = [_index(folder, target_suffix, problems)[0] for folder in targets]
     target_names = sorted(set().union(*folders))
+    partners = _partners(preds, target_names)
 
-    pairs = []
+    pairs, strays = [], []
     for name, files in sorted(preds.items()):
-        found = [folder[name] for folder in folders if name in folder]
-        if not found:
+        partner = partners.get(name)
+        found = [folder[partner] for folder in folders if partner in folder]
+        if not found and pred.is_dir() and _is_optional(files[0]):
+            strays.append(files[0])
+        elif not found:
             problems.add(name, f"{files[0]} has no target. {_candidates(name, target_names, folders)}")
         elif clash := next((paths for paths in (files, *found) if len(paths) > 1), None):
             flag = "--pred-suffix" if clash is files else "--target-suffix"
             problems.add(
                 name,
                 f"{' and '.join(clash)} have the same name. Remove one, or choose by extension, as in "
-                f"{flag} {pred_suffix if clash is files else target_suffix}{Path(clash[0]).suffix}.",
+                f"{flag} {pred_suffix if clash is files else target_suffix}{_split_extension(clash[0])[1]}.",
             )
         else:
             pairs.append(Pair(name, files[0], tuple(paths[0] for paths in found)))
 
-    unmatched = [name for name in target_names if name not in preds] if pred.is_dir() else []
+    if strays and not pairs and not problems:
+        raise UsageError(f"No file of {pred} has a target. {_candidates(min(preds), target_names, folders)}")
+    if strays:
+        warn(f"Left out {counted(len(strays), 'file')} without a target: {some(strays)}.")
+    unmatched = sorted(set(target_names) - set(partners.values())) if pred.is_dir() else []
     for name in filter(unreadable.__contains__, unmatched):
         problems.add(name, f"{unreadable[name]} is not in a label format. Save it as one of {_FORMATS}.")
     if unused := [name for name in unmatched if name not in unreadable]:
         warn(f"Left out {counted(len(unused), 'target')} without a prediction: {some(unused)}.")
     for path, folder in zip(targets, folders, strict=True):
-        if absent := [pair.name for pair in pairs if pair.name not in folder]:
+        if absent := [pair.name for pair in pairs if partners[pair.name] not in folder]:
             warn(f"{path} lacks {counted(len(absent), 'image')}, scored with fewer annotators: {some(absent)}.")
     return pairs
+
+
+def format_of(path: str) -> Format | None:
+    """The label format that a file's extension names."""
+    return EXTENSIONS.get(_split_extension(path)[1].lower())
+
+
+def _is_optional(path: str) -> bool:
+    return bool((format := format_of(path)) and format.optional)
+
+
+def _partners(preds: Collection[str], targets: Collection[str]) -> dict[str, str]:
+    """Each prediction's name among the targets: its own, or the only one that differs by leading folders.
+
+    `a` finds `city/a`. But `bonn/a` does not find `ulm/a`, which is another image.
+    """
+    known = set(targets)
+    partners = {name: name for name in preds if name in known}
+    if len(partners) < len(preds):
+        uses = Counter(basename(name) for name in chain(preds, targets))
+        by_base = {basename(name): name for name in targets}
+        for name in preds:
+            other = by_base.get(basename(name))
+            if other and uses[basename(name)] == 2 and (other.endswith(f"/{name}") or name.endswith(f"/{other}")):
+                partners[name] = other
+    return partners
 
 
 def _check_kinds(pred: Path, targets: Sequence[Path]) -> None:
@@ -92,7 +128,7 @@ def _index(folder: Path, suffix: str, problems: Problems) -> tuple[_Index, dict[
     unreadable, others = {}, []
     for relative, path in _walk(str(folder), "", frozenset(), problems):
         name = _name(relative, suffix)
-        if name and _split_extension(relative)[1].lower() in EXTENSIONS:
+        if name and format_of(relative):
             index.setdefault(name, []).append(path)
         elif name:
             unreadable[name] = path
@@ -101,6 +137,9 @@ def _index(folder: Path, suffix: str, problems: Problems) -> tuple[_Index, dict[
     if not index:
         wanted = f"whose names end in {suffix!r}" if suffix else f"({_FORMATS})"
         raise UsageError(f"{folder} has no label files {wanted}." + (f" It has {some(others)}." if others else ""))
+    for name, paths in index.items():
+        if len(paths) > 1:
+            index[name] = [path for path in paths if not _is_optional(path)] or paths
     return index, unreadable
 
 
@@ -124,6 +163,8 @@ def _walk(folder: str, prefix: str, above: frozenset[str], problems: Problems) -
 
 
 def _split_extension(relative: str) -> tuple[str, str]:
+    if relative.lower().endswith(".nii.gz"):
+        return relative[:-7], relative[-7:]
     return os.path.splitext(relative)  # noqa: PTH122 (a Path would turn "/" into "\\" on Windows)
 
 
@@ -145,6 +186,6 @@ def _candidates(name: str, names: Sequence[str], folders: Sequence[_Index]) -> s
     nearest = [other for other, length in shared.items() if length == max(shared.values())]
     paths = [next(folder[other][0] for folder in folders if other in folder) for other in nearest]
     return (
-        f"Nearest by name: {some(paths, limit=4)}. Files pair by relative path; "
-        "for names that end differently, use --pred-suffix and --target-suffix."
+        f"Nearest by name: {some(paths, limit=4)}. Files pair by relative path, or by a file name that is "
+        "unique on both sides; for names that end differently, use --pred-suffix and --target-suffix."
     )

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from epr_torch._cli.errors import UsageError
-from epr_torch.io._read import EXTENSIONS
+from epr_torch._cli.pairing import format_of
 
 
 def check_output(path: Path, inputs: Iterable[str] = ()) -> None:
@@ -19,7 +19,7 @@ def check_output(path: Path, inputs: Iterable[str] = ()) -> None:
         if path.is_dir():
             raise UsageError(f"Cannot write {path}: it is a folder. Give a file name.")
         if path.exists():
-            places = [path, *path.resolve().parents] if path.suffix.lower() in EXTENSIONS else [path]
+            places = [path, *path.resolve().parents] if format_of(path.name) else [path]
             if any(_same_file(place, other) for other in inputs for place in places):
                 raise UsageError(f"Cannot write {path}: it is one of the inputs. Choose another name.")
             if not os.access(path, os.W_OK):

@@ -38,6 +38,10 @@ class SmoothImageWarning(InputWarning):
     """An image's greys look like the ramps of anti-aliasing or of probabilities."""
 
 
+class OrientationWarning(InputWarning):
+    """Of two files that are compared, only one says where its axes point."""
+
+
 @contextmanager
 def reading(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Open a file, and turn whatever goes wrong in decoding it into a ValueError that names it."""

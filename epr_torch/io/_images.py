@@ -82,7 +82,7 @@ def read_bmp(file: BinaryIO, request: Request) -> Contents:
     # Pillow drops a grey palette and then misjudges the bit depth, so it is shown one with a blue entry.
     content[14 + int.from_bytes(content[14:18], "little")] = 255
     labels = _decode(BmpImageFile(_StrictReader(content))).labels
-    return _contents(Picture(labels, greys(1 if image.mode == "1" else 8)), request)
+    return _contents(Picture(labels, greys(1 if image.mode == "1" else 255)), request)
 
 
 def read_jpeg(file: BinaryIO, request: Request) -> Contents:
@@ -108,8 +108,8 @@ def read_gif(file: BinaryIO, request: Request) -> Contents:
     if palette is not None and labels.ndim == 2:
         # GIF has no grey mode: writers turn greys into a palette, and number its entries anew in every file.
         used = palette[np.flatnonzero(np.bincount(labels.ravel())[: len(palette)])]
-        if np.isin(used, greys(8)).all() and len(np.unique(used)) == len(np.unique(labels)):
-            labels, palette = palette.astype(np.uint8)[labels], greys(8)
+        if np.isin(used, greys(255)).all() and len(np.unique(used)) == len(np.unique(labels)):
+            labels, palette = palette.astype(np.uint8)[labels], greys(255)
     return _contents(Picture(labels, palette), request)
 
 
@@ -130,8 +130,8 @@ def read_netpbm(file: BinaryIO, request: Request) -> Contents:
         content = content[: header.start(1)] + b"%d" % (2**bits - 1) + content[header.end(1) :]
     plain = content[1:2] in b"123"  # Its decoder reads on to the end, and counts the values itself.
     picture = _decode(PpmImageFile(io.BytesIO(content) if plain else _StrictReader(content)), bits)
-    if image.mode in ("L", "I") and maximum not in (255, 65_535):
-        picture = picture._replace(palette=greys(8)[np.linspace(0, 255, maximum + 1).round().astype(np.uint8)])
+    if image.mode in ("L", "I"):
+        picture = picture._replace(palette=greys(maximum))
     return _contents(picture, request)
 
 
@@ -176,7 +176,7 @@ def _decode(image: Image.Image, bits: int = 8) -> Picture:
         return Picture(pixels, pack(np.array(image.getpalette() or [], np.uint8).reshape(-1, 3).T))
     if image.mode == "L" and bits < 8:
         pixels = pixels // (255 // (2**bits - 1))  # Pillow stretches these to 0-255.
-    return Picture(pixels, greys(1 if image.mode == "1" else bits))
+    return Picture(pixels, greys(1 if image.mode == "1" else 2**bits - 1))
 
 
 def _contents(picture: Picture, request: Request) -> Contents:

@@ -39,13 +39,13 @@ def load_variables(path: str | os.PathLike[str], *, max_pixels: int = MAX_PIXELS
 def read_mat(file: BinaryIO, request: Request) -> Contents:
     variables = _load(file, request.max_pixels)
     key = "groundTruth" if request.key is None and "groundTruth" in variables else request.key
-    value = dense(variables[choose_key(variables, key)])
+    value = _dense(variables[choose_key(variables, key)])
     if not value.dtype.hasobject:
         return Contents(as_maps(value, request.spatial_dims))
     return Contents(stack(_maps(value), request.spatial_dims))
 
 
-def dense(value: Any) -> np.ndarray:
+def _dense(value: Any) -> np.ndarray:
     if not hasattr(value, "toarray"):
         return np.asarray(value)
     matrix = value.tocsc()
@@ -68,7 +68,7 @@ def _maps(value: np.ndarray) -> list[np.ndarray]:
         return [value]
     if not all(hasattr(item, "shape") for item in value.flat):
         raise RefusedError("holds an empty struct. Save the labels as a matrix or a cell array of matrices.")
-    return [plane for item in value.ravel("F") for plane in _maps(dense(item))]
+    return [plane for item in value.ravel("F") for plane in _maps(_dense(item))]
 
 
 def _load(file: BinaryIO, max_pixels: int) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from epr_torch.io._checks import RefusedError
 
 TRANSPARENT = -1  # No colour has this value, so it cannot be confused with black.
+_NO_COLOUR = -2
 
 
 class Picture(NamedTuple):
@@ -25,11 +26,14 @@ def pack(channels: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
 
 
 @cache
-def greys(bits: int) -> np.ndarray:
-    """The palette of a grey image. Beyond 16 bits, values are not colours."""
-    if bits > 16:
+def greys(white: int) -> np.ndarray:
+    """The palette of a grey image with this highest value. Beyond 16 bits, values are not colours."""
+    if white >= 2**16:
         return np.empty(0, np.int32)
-    return pack([np.linspace(0, 255, 2**bits).round().astype(np.uint8)] * 3)
+    levels = np.arange(white + 1, dtype=np.int32) * 255 / white
+    palette = pack([levels.round().astype(np.uint8)] * 3)
+    # In 16 bits, the labels 1 to 128 must not pass for black.
+    return np.where(levels % 1 == 0, palette, _NO_COLOUR) if white > 255 else palette
 
 
 def refuse_channels(description: str) -> RefusedError:
@@ -47,7 +51,7 @@ def from_channels(pixels: np.ndarray, palette: np.ndarray | None = None) -> Pict
     if len(channels) == 3 and hidden is not None:
         channels = [np.where(hidden, np.uint8(0), channel) for channel in channels]
     if all(np.array_equal(channels[0], other) for other in channels[1:]):
-        labels, palette = channels[0], greys(8) if palette is None else palette
+        labels, palette = channels[0], greys(255) if palette is None else palette
     else:
         labels, palette = pack(channels), None
     return Picture(labels if hidden is None else np.where(hidden, np.int32(TRANSPARENT), labels), palette)

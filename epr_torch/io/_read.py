@@ -17,7 +17,6 @@ from epr_torch.io._formats import FORMATS, Format
 if TYPE_CHECKING:
     import torch
 
-EXTENSIONS = frozenset(name for format in FORMATS if not format.optional for name in format.extensions)
 _PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 
 

@@ -120,5 +120,5 @@ def _picture(pixels: np.ndarray, page: TiffPage) -> Picture:
     if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
         palette = pack((page.colormap >> 8).astype(np.uint8))
     else:
-        palette = greys(page.bitspersample)[:: -1 if page.photometric == PHOTOMETRIC.MINISWHITE else 1]
+        palette = greys(2**page.bitspersample - 1)[:: -1 if page.photometric == PHOTOMETRIC.MINISWHITE else 1]
     return Picture(pixels[..., 0], palette) if pixels.shape[-1] == 1 else from_channels(pixels, palette)

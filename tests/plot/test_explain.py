@@ -19,20 +19,71 @@ def picture(figure, title):
     return np.asarray(panels(figure)[title].images[0].get_array())
 
 
-def test_the_figure_states_the_score_and_changes_no_global_state():
-    pred, target = blobs(30, 40), blobs(3, 30, 40, seed=1)
-    before = dict(dict.items(mpl.rcParams))
-    figure = explain(pred, target, ignore_index=2, alpha=0.8)
-    assert dict(dict.items(mpl.rcParams)) == before
-    assert figure.canvas.manager is None
+PAIR = blobs(35, 40), blobs(3, 35, 40, seed=1)  # A pixel is drawn as 14 x 14.
+OPTIONS = {"ignore_index": 2, "alpha": 0.8}
 
-    epr, rpp, rmm, rpm, pairs = (term.item() for term in epr_terms(pred, target, ignore_index=2, alpha=0.8))
+
+@pytest.fixture(scope="module")
+def figure():
+    return explain(*PAIR, **OPTIONS)
+
+
+def test_no_global_state_changes():
+    before = dict(dict.items(mpl.rcParams))
+    assert explain(*PAIR).canvas.manager is None
+    assert dict(dict.items(mpl.rcParams)) == before
+
+
+def test_the_heading_states_the_score(figure):
+    epr, rpp, rmm, rpm, pairs = (term.item() for term in epr_terms(*PAIR, **OPTIONS))
     assert figure.get_suptitle() == f"EPR {epr:.3f}"
-    for part in (f"{rpp:.3f} rightly together", f"{rmm:.3f} rightly apart", f"{-rpm:.3f} lost", f"{pairs:,}"):
+    parts = f"{rpp:.3f} rightly together", f"{rmm:.3f} rightly apart", f"{-rpm:.3f} lost"
+    for part in (*parts, f"PR {(epr + 1) / 2:.3f}", f" {pairs:,} pairs"):
         assert part in figure.texts[-1].get_text()
-    merged, split = disagreement_map(pred, target, ignore_index=2, alpha=0.8)[0].sum((1, 2))
+
+
+def test_the_legend_sums_the_losses(figure):
+    merged, split = disagreement_map(*PAIR, **OPTIONS)[0].sum((1, 2))
     legend = [text.get_text() for text in panels(figure)["Where the score was lost"].get_legend().texts]
     assert legend == [f"wrongly merged: {merged:.3f}", f"wrongly split: {split:.3f}", "both", "ignored"]
+
+
+def pixels(figure, title):
+    """The (H, W, 14, 14, 3) patch of each pixel."""
+    return picture(figure, title).reshape(35, 14, 40, 14, 3).swapaxes(1, 2)
+
+
+def test_a_label_has_one_colour_of_its_own_in_every_panel(figure):
+    maps = {"Prediction": PAIR[0]} | {f"Annotation {k + 1} of 3": PAIR[1][k] for k in range(3)}
+    found = set()
+    for title, labels in maps.items():
+        shown = (labels != 2).numpy() | (title == "Prediction")
+        colours = pixels(figure, title)[:, :, 7, 7][shown]
+        found |= set(zip(labels.numpy()[shown].tolist(), map(tuple, colours.tolist()), strict=True))
+    assert sorted(label for label, _ in found) == [0, 1, 2, 3]
+    assert len({colour for _, colour in found}) == 4
+
+
+def test_lines_run_where_labels_change(figure):
+    patches, labels = pixels(figure, "Prediction"), PAIR[0].numpy()
+    assert np.array_equal(patches[1:, :, 0, 7].max(-1) < 0.3, labels[1:] != labels[:-1])
+    assert np.array_equal(patches[:, 1:, 7, 0].max(-1) < 0.3, labels[:, 1:] != labels[:, :-1])
+
+
+@pytest.mark.parametrize("k", range(3))
+def test_exactly_the_ignored_pixels_are_hatched(figure, k):
+    inside = pixels(figure, f"Annotation {k + 1} of 3")[:, :, 1:, 1:, 0]
+    assert np.array_equal(np.ptp(inside, axis=(2, 3)) > 0, PAIR[1][k] == 2)
+
+
+def test_row_zero_is_drawn_at_the_top_left(figure):
+    images = [axes.images[0] for axes in figure.axes]
+    assert {(image.origin, tuple(image.get_extent())) for image in images} == {("upper", (-0.5, 39.5, 34.5, -0.5))}
+
+
+def test_a_perfect_prediction_loses_nowhere():
+    heat = pixels(explain(PAIR[0], 9 - PAIR[0]), "Where the score was lost")
+    assert np.allclose(heat[:, :, 1:, 1:], 1)
 
 
 def test_each_fault_has_its_colour_in_its_place_without_a_checkerboard():
@@ -90,16 +141,28 @@ def test_every_form_of_one_image_gives_the_same_picture():
     assert all(np.array_equal(first, other) for other in others)
 
 
-def test_refusals():
-    with pytest.raises(ValueError, match="one image, got 2"):
-        explain(blobs(2, 8, 8), blobs(2, 8, 8))
-    with pytest.raises(ValueError, match="Leave `pairs` out"):
-        explain(blobs(8, 8), blobs(8, 8), pairs="all")
+@pytest.mark.parametrize(
+    ("shape", "options", "error", "match"),
+    [
+        ((2, 8, 8), {}, ValueError, "one image, got 2"),
+        ((2, 8, 8), {"spatial_dims": 3}, ValueError, "one slice"),
+        ((8, 8), {"pairs": "all"}, ValueError, "Leave `pairs` out"),
+        ((8, 8), {"reduction": "none"}, TypeError, "not reduction"),
+        ((8, 8), {"balanced": True}, TypeError, "not balanced"),
+    ],
+)
+def test_refusals(shape, options, error, match):
+    with pytest.raises(error, match=match):
+        explain(blobs(*shape), blobs(*shape), **options)
+
+
+def test_a_threshold_is_applied_once():
+    pred, target = blobs(20, 30), blobs(20, 30, seed=1)
+    figures = explain(pred + 0.25, target, threshold=2), explain(pred > 1, target)
+    assert np.array_equal(*(picture(figure, "Where the score was lost") for figure in figures))
 
 
 def test_options_are_read_once():
     inputs = blobs(20, 30), blobs(20, 30, seed=1)
     titles = [explain(*inputs, ignore_index=labels).get_suptitle() for labels in (iter([0]), 0, None)]
     assert titles[0] == titles[1] != titles[2]
-    with pytest.raises(TypeError, match="not reduction"):
-        explain(*inputs, reduction="none")

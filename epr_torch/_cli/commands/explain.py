@@ -16,7 +16,6 @@ from epr_torch._cli.arguments import add_shared, metric_options
 from epr_torch._cli.errors import Problems, Status, UsageError, describe, is_about_input
 from epr_torch._cli.figures import check_figure, save_explanation
 from epr_torch._cli.pairing import pair_files
-from epr_torch._cli.scoring import SCORES, read_pair, score_image
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, required=True, metavar="FILE", help="the picture: .png, .pdf, .svg, ..."
     )
-    add_shared(parser, without=("--pairs", "--json"))
+    add_shared(parser, without=("--spatial-dims", "--pairs", "--json"))
 
 
 def run(args: argparse.Namespace) -> Status:
@@ -37,16 +36,24 @@ def run(args: argparse.Namespace) -> Status:
     pairs = pair_files(
         args.pred, args.targets, problems, pred_suffix=args.pred_suffix, target_suffix=args.target_suffix
     )
-    for pair in pairs:  # One, or none if the prediction has no target.
-        check_figure(args.output, [*pair.files, *args.targets])
+    if not pairs:
+        return problems.status
+    [pair] = pairs
+    check_figure(args.output, [*pair.files, *args.targets])
+
+    from epr_torch._cli.work import TERMS, Reader, ready, score_image
+
+    with ready(args.device, options) as device:
+        reader = Reader(args, options, device)
         try:
-            pred, target = read_pair(pair, options, args.max_pixels, args.device)
-            row = score_image(pred, target, options)
-            save_explanation(args.output, pred, target, options)
+            image = reader.image(pair)
+            row = score_image(image)
+            save_explanation(args.output, image)
         except Exception as error:
             if not is_about_input(error):
                 raise
             problems.add(pair.name, describe(error))
         else:
-            console.print_table(["", *map(str.upper, SCORES)], [(pair.name, *row[: len(SCORES)])])
+            reader.warn_of_senseless_flags()
+            console.print_table(["", *map(str.upper, TERMS)], [(pair.name, *row[: len(TERMS)])])
     return problems.status

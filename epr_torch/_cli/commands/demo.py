@@ -10,12 +10,9 @@ examples:
 import argparse
 from pathlib import Path
 
-import torch
-
-from epr_torch._cli import console, scene
+from epr_torch._cli import console
 from epr_torch._cli.errors import Status
 from epr_torch._cli.figures import check_figure, save_explanation
-from epr_torch._cli.scoring import SCORES, score_image
 from epr_torch._options import parse_options
 
 _KEY = """
@@ -36,19 +33,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Status:
     if args.output:
         check_figure(args.output)
+
+    from epr_torch._cli.work import TERMS, ready, scene, score_image
+
     options = parse_options()
-    target = torch.from_numpy(scene.annotations())
-    preds = {name: torch.from_numpy(labels) for name, labels in scene.predictions().items()}
-    annotations, height, width = target.shape
+    images = scene.images(options)
+    annotations, _, height, width = images["good"].target.shape
     print(f"A synthetic scene, {height} high by {width} wide, with {annotations} annotations.\n", flush=True)
-    console.print_table(
-        ["prediction", "regions", *map(str.upper, SCORES)],
-        [
-            (name, len(pred.unique()), *score_image(pred, target, options)[: len(SCORES)])
-            for name, pred in preds.items()
-        ],
-    )
-    print(_KEY)
-    if args.output:
-        save_explanation(args.output, preds["good"], target, options)
+    with ready("cpu", options):
+        rows = [
+            (name, len(image.pred.unique()), *score_image(image)[: len(TERMS)]) for name, image in images.items()
+        ]
+        console.print_table(["prediction", "regions", *map(str.upper, TERMS)], rows)
+        print(_KEY)
+        if args.output:
+            save_explanation(args.output, images["good"])
     return Status.OK

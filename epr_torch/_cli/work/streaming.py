@@ -7,29 +7,33 @@ from itertools import islice
 from typing import TypeVar
 
 import torch
+from tqdm import tqdm
 
-from epr_torch._cli import console
 from epr_torch._cli.errors import Problems, describe, is_about_input
 from epr_torch._cli.pairing import Pair
 
 T = TypeVar("T")
 
-# Each thread holds one image. Beyond a few, they only wait for each other's Python.
-_MAX_THREADS = 8
+# Each thread holds one image. Beyond a few, they only wait for each other's Python. Volumes are large, and one
+# can keep many threads busy, so two are enough to hide the reading.
+_MAX_THREADS = {"image": 8, "volume": 2}
 
 
-def stream(work: Callable[[Pair], T], pairs: Sequence[Pair], problems: Problems) -> Iterator[tuple[Pair, T]]:
-    """Yield each pair with `work(pair)`, behind a progress bar. A pair with bad input goes to `problems`.
+def stream(
+    work: Callable[[Pair], T], pairs: Sequence[Pair], problems: Problems, unit: str = "image"
+) -> Iterator[tuple[Pair, T]]:
+    """Yield each pair with `work(pair)`, behind a progress bar on a terminal.
 
-    `work` runs on PyTorch's number of threads, so it should both read and score, and return something small.
+    A pair with bad input goes to `problems`. `work` runs on PyTorch's number of threads, so it should both
+    read and score, and return something small.
     """
     threads = torch.get_num_threads()
-    workers = max(1, min(threads, len(pairs), _MAX_THREADS))
+    workers = max(1, min(threads, len(pairs), _MAX_THREADS[unit]))
     torch.set_num_threads(threads // workers)
     pool = ThreadPoolExecutor(workers)
     submitted = ((pair, pool.submit(_attempt, work, pair)) for pair in pairs)
     try:
-        with console.progress(len(pairs)) as bar:
+        with tqdm(total=len(pairs), unit=unit, disable=None, leave=False, dynamic_ncols=True) as bar:
             pending = deque(islice(submitted, 4 * workers))
             while pending:
                 pair, future = pending.popleft()

@@ -8,22 +8,27 @@ examples:
   epr score predictions/ labels/ --ignore-index 255 --csv scores.csv
   epr score predictions/ groundTruth/ --pairs all --json > report.json
   epr score predictions/ gtFine/val --pred-suffix _leftImg8bit --target-suffix _gtFine_labelIds
+  epr score probabilities/ masks/ --threshold 0.5 --target-threshold 127
+  epr score segmentation.tif truth.tif --spatial-dims 3 --ignore-index 0
 """
 
 import argparse
 import heapq
 from itertools import chain
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from epr_torch._cli import console
 from epr_torch._cli.arguments import add_shared, metric_options, settings
 from epr_torch._cli.errors import Problems, Status
-from epr_torch._cli.pairing import Pair, pair_files
-from epr_torch._cli.scoring import SCORES, Row, mean_scores, read_pair, score_image
-from epr_torch._cli.streaming import stream
+from epr_torch._cli.pairing import pair_files
 from epr_torch._cli.writing import check_output, write_csv
 
+if TYPE_CHECKING:
+    from epr_torch._cli.work import Row
+
 _WORST = 5
+_HEADINGS = {"balanced_epr": "balanced", "annotators": "annotators"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,14 +46,18 @@ def run(args: argparse.Namespace) -> Status:
     if args.csv:
         check_output(args.csv, chain([args.pred], args.targets, *(pair.files for pair in pairs)))
 
-    def work(pair: Pair) -> Row:
-        return score_image(*read_pair(pair, options, args.max_pixels, args.device), options)
+    from epr_torch._cli.work import Reader, Row, mean_scores, ready, score_image, stream
 
-    images = [(console.printable(pair.name), row) for pair, row in stream(work, pairs, problems)]
+    unit = "image" if options.spatial_dims == 2 else "volume"
+    with ready(args.device, options) as device:
+        reader = Reader(args, options, device)
+        rows = stream(lambda pair: score_image(reader.image(pair)), pairs, problems, unit)
+        images = [(console.printable(pair.name), row) for pair, row in rows]
+    reader.warn_of_senseless_flags()
     mean = mean_scores([row for _, row in images])
     if unscored := [name for name, row in images if row.epr is None]:
         console.warn(
-            f"Left {console.counted(len(unscored), 'image')} out of the mean, for want of a labelled pair of "
+            f"Left {console.counted(len(unscored), unit)} out of the mean, for want of a labelled pair of "
             f"pixels: {console.some(unscored)}."
         )
     try:
@@ -60,21 +69,21 @@ def run(args: argparse.Namespace) -> Status:
             report = {"settings": settings(args, options), "mean": mean, "images": listed}
             console.print_json(report | {"errors": problems.as_json()})
         else:
-            _print_summary(images, mean, len(problems))
+            _print_summary(images, mean, len(problems), unit)
     return problems.status
 
 
-def _print_summary(images: list[tuple[str, Row]], mean: dict[str, float | None], failed: int) -> None:
+def _print_summary(images: list[tuple[str, "Row"]], mean: dict[str, float | None], failed: int, unit: str) -> None:
     scored = [(row.epr, name, row) for name, row in images if row.epr is not None]
-    columns = [*(name for name in SCORES if mean[name] is not None), "annotators"]
+    columns = [*(name for name, value in mean.items() if value is not None), "annotators"]
     rows = [[name, *(getattr(row, key) for key in columns)] for _, name, row in heapq.nsmallest(_WORST, scored)]
     if len(scored) > 1:
         blank = [""] * len(columns)
-        overall = [f"mean of {len(scored):,} images", *(mean.get(key, "") for key in columns)]
+        overall = [f"mean of {len(scored):,} {unit}s", *(mean.get(key, "") for key in columns)]
         rows = [overall, ["", *blank], ["worst:", *blank], *rows]
     if scored:
-        console.print_table(["", *(key.upper() if key in SCORES else key for key in columns)], rows)
+        console.print_table(["", *(_HEADINGS.get(key, key.upper()) for key in columns)], rows)
     else:
-        print("No image has a score.")
+        print(f"No {unit} has a score.")
     if failed:
         print(f"\n{console.counted(failed, 'input')} could not be scored.")

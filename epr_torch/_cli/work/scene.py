@@ -1,9 +1,19 @@
 """The synthetic scene of `epr demo`: a house and a tree in front of a hill."""
 
 import numpy as np
+import torch
+
+from epr_torch._cli.work.reading import Image
+from epr_torch._options import Options
 
 _HEIGHT, _WIDTH = 240, 360
 _SKY, _HILL, _MEADOW, _SUN, _WALL, _ROOF, _DOOR, _TRUNK, _CROWN, _SHADOW = range(10)
+
+
+def images(options: Options) -> dict[str, Image]:
+    """Each prediction against the annotations, by name."""
+    target = torch.from_numpy(annotations())[:, None]
+    return {name: Image(torch.from_numpy(pred)[None], target, options) for name, pred in predictions().items()}
 
 
 def annotations() -> np.ndarray:

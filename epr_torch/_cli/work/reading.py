@@ -1,0 +1,197 @@
+"""From an image's files to its label maps, as the flags say."""
+
+import warnings
+from argparse import Namespace
+from dataclasses import replace
+from functools import reduce
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from epr_torch._cli import console
+from epr_torch._cli.arguments import ignored_colours
+from epr_torch._cli.pairing import Pair
+from epr_torch._inputs.batch import read_lone_target
+from epr_torch._inputs.labels import is_kept
+from epr_torch._options import Options
+from epr_torch.io._checks import AS_VOLUME, OrientationWarning
+from epr_torch.io._contents import Contents, Request
+from epr_torch.io._doubts import doubts
+from epr_torch.io._pixels import having_colour, pack
+from epr_torch.io._read import read_file
+
+
+class Image(NamedTuple):
+    """What is scored. A 2-D image has a depth of 1."""
+
+    pred: Tensor
+    """(D, H, W) labels."""
+    target: Tensor
+    """(K, D, H, W) annotations."""
+    options: Options
+    """The run's, with the labels that are ignored in `target`."""
+
+
+class _Side(NamedTuple):
+    """How the predictions, or the targets, are read."""
+
+    key: str | None
+    threshold: float | None
+    flag: str
+    """The threshold's."""
+    sides_seen: set[bool]
+
+
+class Reader:
+    """Reads images on any thread, and notices the flags that the run's files make senseless."""
+
+    def __init__(self, args: Namespace, options: Options, device: torch.device) -> None:
+        flags = vars(args)
+        self._options, self._device, self._max_pixels = options, device, args.max_pixels
+        self._pred = _Side(flags.get("pred_key"), flags.get("threshold"), "--threshold", set())
+        self._target = _Side(flags.get("target_key"), flags.get("target_threshold"), "--target-threshold", set())
+        self._colours = [int(pack(np.array(list(bytes.fromhex(text[1:]))))) for text in ignored_colours(args)]
+        self._any_ignored = False
+        self._labels_kept: set[int] = set()  # A few of them.
+
+    def image(self, pair: Pair) -> Image:
+        """The prediction and its annotations."""
+        pred = self._read(pair.pred, self._pred)
+        if len(pred.values) > 1 and self._options.input_format != "one-hot":
+            volume = f" If they are slices, pass {AS_VOLUME}." if self._options.spatial_dims == 2 else ""
+            raise ValueError(
+                f"{pair.pred}: holds {len(pred.values)} planes, but a prediction is one label map. Save the "
+                f"argmax of class scores, or pass --input-format one-hot if they are one-hot classes.{volume}"
+            )
+        self._voice_doubts(pair.pred, pred, self._pred)
+        files = [(path, self._read(path, self._target)) for path in pair.targets]
+        for path, target in files:
+            _check_match(pair.pred, pred, path, target)
+        labels = self._label_maps(pair.pred, _thresholded(pred.values, self._pred), self._options)
+        return Image(labels[0].to(self._device), *self._annotations(files))
+
+    def target(self, path: str) -> tuple[Tensor, Options]:
+        """One file's annotations, and the options to score them with."""
+        return self._annotations([(path, self._read(path, self._target))])
+
+    def warn_of_senseless_flags(self) -> None:
+        """Call this after the last image."""
+        if self._labels_kept and not self._any_ignored:
+            console.warn(
+                "--ignore-index matches no pixel of any target. In colour masks, name the colour, as in "
+                "--ignore-index '#FFFFFF'."
+            )
+        elif len(self._labels_kept) == 1:
+            console.warn(
+                "--ignore-index leaves only one label in the targets, so a prediction of one region is perfect. "
+                "If what it names is the foreground, as in masks of 0 and 255, leave it out."
+            )
+        for side in (self._pred, self._target):
+            if len(side.sides_seen) == 1:
+                console.warn(
+                    f"{'Every' if True in side.sides_seen else 'No'} value is above {side.flag} "
+                    f"{side.threshold:g}, so each map is one region. It is compared with the values as stored: "
+                    "try 127 for greys, 0.5 for probabilities and 0 for logits."
+                )
+
+    def _read(self, path: str, side: _Side) -> Contents:
+        request = Request(self._max_pixels, side.key, self._options.spatial_dims)
+        return read_file(path, request, fractions=side.threshold is not None)
+
+    def _voice_doubts(self, path: str, contents: Contents, side: _Side) -> None:
+        if self._options.input_format != "index":  # The user has said what the planes are.
+            contents = contents._replace(stack="")
+        for doubt in doubts(path, contents, thresholded=side.threshold is not None):
+            warnings.warn(doubt, stacklevel=1)
+
+    def _annotations(self, files: list[tuple[str, Contents]]) -> tuple[Tensor, Options]:
+        for path, contents in files:
+            self._voice_doubts(path, contents, self._target)
+        options = self._options
+        if self._colours or self._target.threshold is not None:
+            # A colour's label changes from file to file, and a threshold changes all. So a free one marks them.
+            void = next(n for n in count(-1, -1) if not any((file.values == n).any() for _, file in files))
+            options = replace(options, ignore_index=(void,))
+            maps = [self._relabelled(path, contents, options) for path, contents in files]
+        else:
+            maps = [self._label_maps(path, contents.values, options) for path, contents in files]
+        target = maps[0] if len(maps) == 1 else torch.cat(maps)
+        if (self._options.ignore_index or self._colours) and not (
+            self._any_ignored and len(self._labels_kept) > 1
+        ):
+            self._survey(target, options)
+        return target.to(self._device), options
+
+    def _relabelled(self, path: str, contents: Contents, options: Options) -> Tensor:
+        """A target's maps after its threshold. All that is ignored gets the one label that `options` ignores."""
+        values, [void] = contents.values, options.ignore_index
+        masks = (having_colour(values, contents.palettes, colour) for colour in self._colours)
+        ignored = reduce(np.logical_or, masks, np.zeros(values.shape, bool))
+        if self._options.input_format == "one-hot" and len(values) > 1:  # `--ignore-index` then names planes.
+            classes = self._label_maps(path, _thresholded(values, self._target) * ~ignored, self._options)
+            hidden = torch.from_numpy(ignored.any(0)) | ~is_kept(classes, self._options.ignore_index)
+            return classes.masked_fill(hidden, void)
+        ignored |= np.isin(values, self._options.ignore_index)
+        labels = _thresholded(values, self._target, ~ignored)
+        labels = labels.astype(np.promote_types(labels.dtype, np.min_scalar_type(void)))
+        labels[ignored] = void
+        return self._label_maps(path, labels, options)
+
+    def _label_maps(self, path: str, values: np.ndarray, options: Options) -> Tensor:
+        """(K, D, H, W) maps. `input_format` applies file by file, since separate files are always annotators."""
+        planes = torch.from_numpy(values)
+        if len(planes) == 1:
+            return planes if options.spatial_dims == 3 else planes[:, None]
+        if options.input_format == "one-hot" and values.max() == 255 and np.isin(values, (0, 255)).all():
+            planes = planes != 0  # As image files store masks.
+        try:
+            return read_lone_target(planes[None], options)[0]
+        except ValueError as error:
+            problem = str(error).replace(f"`target` of shape {(1, *planes.shape)}", "the file")
+            raise ValueError(f"{path}: {problem}") from None
+
+    def _survey(self, target: Tensor, options: Options) -> None:
+        kept = is_kept(target, options.ignore_index).numpy()
+        if not kept.all():
+            self._any_ignored = True
+        if len(labels := target.numpy()[kept]):
+            self._labels_kept.update((int(labels.min()), int(labels.max())))
+
+
+def _thresholded(values: np.ndarray, side: _Side, kept: np.ndarray | bool = True) -> np.ndarray:
+    if side.threshold is None:
+        return values
+    above = values > side.threshold
+    side.sides_seen.update(seen for seen in (False, True) if (above == seen).any(where=kept))
+    return above.view(np.uint8)
+
+
+def _check_match(pred_path: str, pred: Contents, path: str, target: Contents) -> None:
+    """Refuse files whose pixels do not lie on each other."""
+    if pred.orientation and target.orientation and pred.orientation != target.orientation:
+        raise ValueError(
+            f"The orientations differ: {pred_path} is {pred.orientation}, and {path} is {target.orientation}. "
+            "Reorient one, as with nibabel.as_closest_canonical on both. If only a header is wrong, save the "
+            "prediction with its target's affine."
+        )
+    if pred.values.shape[1:] != target.values.shape[1:]:
+        raise ValueError(
+            f"The sizes differ: {pred_path} is {_size(pred)}, and {path} is {_size(target)}. "
+            "Resize the prediction by nearest neighbour."
+        )
+    if bool(pred.orientation) != bool(target.orientation):
+        oriented, other = (pred_path, path) if pred.orientation else (path, pred_path)
+        message = (
+            f"{oriented}: has the orientation {pred.orientation or target.orientation}, and {other} has none. "
+            "They are compared as stored: check that their axes are in the same order and direction."
+        )
+        warnings.warn(message, OrientationWarning, stacklevel=1)
+
+
+def _size(contents: Contents) -> str:
+    sizes = contents.values.shape[1:]
+    words = ("deep", "high", "wide")[-len(sizes) :]
+    return " by ".join(f"{size} {word}" for size, word in zip(sizes, words, strict=True))

@@ -1,0 +1,59 @@
+"""From one image to its row of a report."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from epr_torch._backends.contract import Backend
+from epr_torch._backends.ratios import ONE
+from epr_torch._cli.work.reading import Image
+from epr_torch._inputs.batch import Batch
+from epr_torch._inputs.labels import Images
+from epr_torch._measures import catalogue
+from epr_torch._measures.counting import count
+from epr_torch._measures.rand import to_pr
+from epr_torch._options import Options
+
+TERMS = ("epr", "pr", "rpp", "rmm", "rpm")
+
+
+class Row(NamedTuple):
+    """One image's results, in the order of the CSV's columns. What it does not have is None."""
+
+    epr: float | None
+    pr: float | None
+    rpp: float | None
+    rmm: float | None
+    rpm: float | None
+    num_pairs: int | None
+    annotators: int
+    balanced_epr: float | None
+
+
+def score_image(image: Image) -> Row:
+    """Score an image without rounding to float32."""
+    return count(_row, Batch([image.pred], [image.target], image.pred.device), image.options)
+
+
+def _row(backend: Backend, labels: Images, options: Options) -> Row:
+    annotators = len(backend.target[0])
+    if options.pairs == "all":
+        num_pairs, (*scores, scored) = None, catalogue.EPR.score(backend, labels, options)[0].tolist()
+    else:
+        num_pairs, *scores, scored = catalogue.pairs_and_terms(backend, labels, options)[0].tolist()
+    if not scored:
+        return Row(None, None, None, None, None, num_pairs, annotators, None)
+    balanced, _ = catalogue.EPR.score(backend, labels, replace(options, balanced=True))[0].tolist()
+    epr, *terms = (value / ONE for value in scores)
+    rpp, rmm, rpm = terms or (None, None, None)
+    return Row(epr, to_pr(epr), rpp, rmm, rpm, num_pairs, annotators, balanced / ONE)
+
+
+def mean_scores(rows: Sequence[Row]) -> dict[str, float | None]:
+    """Each score's mean over the images that have it."""
+    means = {}
+    for name in (*TERMS, "balanced_epr"):
+        values = [value for row in rows if (value := getattr(row, name)) is not None]
+        means[name] = math.fsum(values) / len(values) if values else None
+    return means
