@@ -11,7 +11,7 @@ from torch import Tensor
 from epr_torch._awps.pairs import families
 from epr_torch._awps.rule import RegionSums, Rule
 from epr_torch._backends.contract import SoftSums
-from epr_torch._backends.numba import counts
+from epr_torch._backends.numba import counts, pooled
 from epr_torch._backends.numba.codes import Layout, encode, encode_bytes
 from epr_torch._backends.numba.runtime import run, run_images
 from epr_torch._backends.numba.soft import soft_rows
@@ -93,6 +93,9 @@ class NumbaBackend(PortableBackend):
 
         overlap, weight, votes = map(_tensor, zip(*run_images(soften, len(preds), preds.numel()), strict=True))
         return SoftSums(overlap, weight, votes, gradient if with_gradient else None)
+
+    def pooled_sums(self, preds: Tensor, from_logits: bool, with_gradient: bool) -> SoftSums:
+        return pooled.pooled_sums(preds, self.target, self.ignore, from_logits, with_gradient)
 
 
 def _arrays(images: Images, ignore: tuple[int, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
