@@ -1,8 +1,8 @@
 """`epr bsds`, from the files to the report, against the plain loop on the same first test images.
 
 The plain loop labels each threshold with SciPy, then calls scikit-learn's Rand index and scikit-image's
-variation of information for each annotator. The command also computes EPR and covering. The loop takes
-seconds an image, so it runs once; the command is timed warm, without Python's start-up.
+variation of information for each annotator. The command also computes both EPRs and covering. The loop
+takes seconds an image, so it runs once; the command is timed warm, without Python's start-up.
 """
 
 import contextlib

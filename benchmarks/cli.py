@@ -1,4 +1,4 @@
-"""`epr score` after start-up: its time against only decoding the same files, and its memory on many files."""
+"""The start-up of `epr`; the time of `epr score` against only decoding the same files; its memory on many."""
 
 import argparse
 import contextlib
@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -73,6 +74,26 @@ def peak_megabytes(argv: list[str], threads: int) -> float:
     return int(child.stdout.splitlines()[-1]) / 1e6
 
 
+def start_up(pair: tuple[Path, Path], args: argparse.Namespace) -> list[list[object]]:
+    """Whole processes, beside Python doing nothing and Python importing PyTorch."""
+    calls = {
+        "python -c pass": (0, "-c", "pass"),
+        "epr --help": (0, "-m", "epr_torch", "--help"),
+        "epr --version": (0, "-m", "epr_torch", "--version"),
+        "epr score, a wrong path": (2, "-m", "epr_torch", "score", "nowhere", "nowhere"),
+        'python -c "import torch"': (0, "-c", "import torch"),
+        "epr score, one image": (0, "-m", "epr_torch", "score", *pair),
+    }
+
+    def process(status: int, *argv: str | Path) -> None:
+        done = subprocess.run([sys.executable, *argv], capture_output=True, text=True)
+        if done.returncode != status:
+            sys.exit(done.stderr)
+
+    jobs = {name: partial(process, *call) for name, call in calls.items()}
+    return [[name, timing] for name, timing in harness.race(jobs, args.device, args.rounds).items()]
+
+
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.set_defaults(rounds=3)
@@ -81,6 +102,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as temporary:
         root = Path(temporary)
         frames = camvid(args.data)
+        harness.print_table(["process", "from start to exit (ms)"], start_up(frames[0], args))
         sets = {
             "CamVid, PNG against PNG": (frames, ["--ignore-index=11"]),
             "BSDS, PNG against .mat": (bsds(args.data, root), []),
