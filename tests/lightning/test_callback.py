@@ -16,7 +16,7 @@ from epr_torch import ExtendedProbabilisticRand, ProbabilisticRand, VariationOfI
 from epr_torch.functional import extended_probabilistic_rand, probabilistic_rand, variation_of_information
 from epr_torch.lightning._padding import UnknownPaddingError, find_padding
 from tests.scenes import blobs
-from tests.test_distributed import EXAMPLES, launch, needs_gloo
+from tests.state.test_distributed import EXAMPLES, launch, needs_gloo
 
 PACKAGES = [pytest.importorskip(name) for name in ("lightning.pytorch", "pytorch_lightning")]
 
