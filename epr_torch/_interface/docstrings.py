@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from textwrap import fill
+from textwrap import fill, indent
 from typing import Any, TypeVar
 
 Public = TypeVar("Public", bound=Callable[..., Any])
@@ -40,7 +40,8 @@ _OPTIONS = {
 def documented(like: Callable[..., Any] | None = None, **own: str) -> Callable[[Public], Public]:
     """Fill in a docstring's `{shapes}` and `{options}`, and `{definition}` from the function that it is `like`.
 
-    The options are those of the signature. `own` has the texts of those that are not shared.
+    The options are those of the signature. `own` has the texts of those that are not shared. `{its_options}`
+    are those of `like`, for a class that passes them on.
     """
 
     def fill_in(public: Public) -> Public:
@@ -50,8 +51,9 @@ def documented(like: Callable[..., Any] | None = None, **own: str) -> Callable[[
             lines = [f"{name}: {texts[name]}" for name in signature.parameters if name in texts]
             options = [fill(line, 108, initial_indent=" " * 4, subsequent_indent=" " * 8) for line in lines]
             # From after the summary up to the options, and so with the shapes.
-            definition = ((like and like.__doc__) or "").partition("\n\n")[2].partition("\n\nArgs:")[0]
+            definition, _, rest = ((like and like.__doc__) or "").partition("\n\n")[2].partition("\n\nArgs:\n")
             parts = {"definition": definition, "shapes": _SHAPES, "options": "\n".join(["Args:", *options])}
+            parts["its_options"] = indent(rest.partition("\n\n")[0], " " * 4)
             public.__doc__ = inspect.cleandoc(public.__doc__)
             for name, text in parts.items():
                 public.__doc__ = public.__doc__.replace(f"{{{name}}}", text)

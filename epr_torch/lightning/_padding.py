@@ -17,17 +17,17 @@ class UnknownPaddingError(Exception):
 
 
 class Padding(NamedTuple):
-    """The batch whose last sample is a repeat. A process never has more than one."""
+    """The batch whose last sample is a repeat. A process never has more than one. Stored pickles name this."""
 
     batch_idx: int
     batch_size: int
 
-    def remove(self, preds: Maps, target: Maps) -> tuple[Maps, Maps]:
+    def remove(self, preds: Maps, target: Maps, spatial_dims: int) -> tuple[Maps, Maps]:
         """That batch's predictions and targets without the repeat."""
         if self.batch_size == 1:
             return [], []
         maps, annotations = as_images("preds", preds), as_images("target", target)
-        images = 1 if getattr(maps, "ndim", None) == 2 else len(maps)
+        images = 1 if getattr(maps, "ndim", None) == spatial_dims else len(maps)
         if images != self.batch_size:
             raise UnknownPaddingError(
                 f"the sampler repeated one of a batch's {self.batch_size} samples, but the step gave {images} "
