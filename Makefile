@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := -m pip install --quiet --constraint constraints.txt --editable
+RECIPES := .venv/recipes/bin/python
+SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: demo test lint wheel gpu
+.PHONY: demo test recipes lint wheel gpu
 
 demo: .venv/.core
 	@$(BIN)/epr demo
 
 test: .venv/.dev
 	$(BIN)/pytest --numprocesses 2 $(ARGS)
+
+recipes: .venv/.recipes
+	$(RECIPES) -m pytest tests/recipes $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -29,9 +34,16 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.core: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) .
+	$(BIN)/python $(INSTALL) .
 	@touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[dev]"
+	$(BIN)/python $(INSTALL) ".[dev]"
 	@touch $@ .venv/.core
+
+# A layer over .venv. Inside it, transformers would slow every test: torchmetrics imports it wherever it is found.
+.venv/.recipes: .venv/.dev
+	$(BIN)/python -m venv --without-pip .venv/recipes
+	$(BIN)/python $(SITE) > "$$($(RECIPES) $(SITE))/parent.pth"
+	$(RECIPES) $(INSTALL) ".[recipes]" --no-compile
+	@touch $@
