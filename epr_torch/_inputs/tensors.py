@@ -44,7 +44,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 def plain(tensor: Tensor) -> Tensor:
     """Without a subclass such as MONAI's `MetaTensor`, which would pass itself on to every result."""
-    if torch.compiler.is_compiling() or type(tensor) is Tensor:
+    # Only the others cost `torch.compile` a graph break. Inside a graph they would crash.
+    if type(tensor) in (Tensor, torch.nn.Parameter):
         return tensor
     # One that intercepts the dispatcher, as a tracer's does, has no memory of its own to view.
     return tensor.as_subclass(Tensor) if type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__ else tensor
