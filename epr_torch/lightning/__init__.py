@@ -1,6 +1,7 @@
 """A Lightning callback that logs EPR, or any of the other metrics, during validation and testing."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
@@ -131,7 +132,7 @@ def _template(metric: Metric | None, options: dict[str, Any]) -> MeanOverImages:
         )
     if options:
         raise ValueError(f"`metric` has its own options. Pass {list(options)} to {type(metric).__name__} instead.")
-    template = metric.clone()
+    template = deepcopy(metric)
     template.reset()
     vars(template).pop("_warned", None)
     return template

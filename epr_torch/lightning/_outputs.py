@@ -27,9 +27,11 @@ def from_outputs(outputs: Any, batch: Any) -> Pair | None:
 
 def checked(pair: Any) -> Pair | None:
     """What `extract` returned, if it is a pair or None."""
-    if pair is not None and (not isinstance(pair, (tuple, list)) or len(pair) != 2):
+    if pair is None:
+        return None
+    if not isinstance(pair, (tuple, list)) or len(pair) != 2:
         raise TypeError(f"`extract` must return (preds, target), got {_describe(pair)}. For example: {_EXTRACT}.")
-    return pair
+    return pair[0], pair[1]
 
 
 def _describe(value: Any) -> str:
