@@ -1,30 +1,21 @@
 """The CPU back end: vectorised Numba kernels, run on PyTorch's number of threads."""
 
-from itertools import pairwise
-from typing import Any, NamedTuple
+from functools import partial
 
 import numba
 import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._awps.pairs import families
 from epr_torch._awps.rule import RegionSums, Rule
-from epr_torch._backends.contract import SoftSums
-from epr_torch._backends.numba import counts, pooled
-from epr_torch._backends.numba.codes import Layout, encode, encode_bytes
-from epr_torch._backends.numba.runtime import run, run_images
-from epr_torch._backends.numba.soft import soft_rows
+from epr_torch._backends.contract import Contingency, SoftSums
+from epr_torch._backends.numba import contingency, counts, labels, pooled, soft
+from epr_torch._backends.numba.codes import Codes, encode, encode_prediction
+from epr_torch._backends.numba.memory import large_empty
+from epr_torch._backends.numba.pieces import piece_sums
+from epr_torch._backends.numba.runtime import Kernel, run, run_images
 from epr_torch._backends.portable import PortableBackend
 from epr_torch._inputs.labels import Images, as_signed
-
-
-class _Encoded(NamedTuple):
-    """One image's K maps as flat codes, and each map's region sums."""
-
-    codes: np.ndarray
-    layout: Layout
-    sums: list[tuple[int, int, int]]
 
 
 class NumbaBackend(PortableBackend):
@@ -32,10 +23,10 @@ class NumbaBackend(PortableBackend):
 
     def __init__(self, target: Images, ignore: tuple[int, ...]) -> None:
         super().__init__(target, ignore)
-        self._flat = all(families(planes.shape) == (0,) for planes in target)
         self._planes = _arrays(target, ignore)
         self._pixels = sum(planes.size for planes, _ in self._planes)
-        self._images: dict[int, _Encoded] = {}
+        self._codes: dict[int, Codes] = {}
+        self._pieces: dict[int, RegionSums] = {}
 
     @classmethod
     def check(cls, device: torch.device) -> None:
@@ -44,93 +35,73 @@ class NumbaBackend(PortableBackend):
         if numba.config.DISABLE_JIT:
             raise RuntimeError("NUMBA_DISABLE_JIT is set")
 
-    def _encoded(self, image: int, threads: int = 1) -> _Encoded:
-        if image not in self._images:
-            self._images[image] = _encode(*self._planes[image], threads)
-        return self._images[image]
+    @classmethod
+    def labels(cls, scores: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:
+        if scores.shape[1] <= labels.MAX_CLASSES:
+            found, has_nan = labels.labels(scores, threshold)
+            if find_nan or not has_nan:  # NaN that will not be refused is left to PyTorch's rules
+                return found, torch.tensor(has_nan, device="cpu") if find_nan else None
+        return super().labels(scores, threshold, find_nan)
+
+    def _encoded(self, image: int) -> Codes:
+        if image not in self._codes:
+            self._codes[image] = encode(*self._planes[image])
+        return self._codes[image]
 
     def region_sums(self, image: int, connected: bool) -> RegionSums:
-        if connected or not self._flat:
-            return super().region_sums(image, connected)
-        return [(count, count, heights, widths) for count, heights, widths in self._encoded(image).sums]
+        if connected and image not in self._pieces:
+            self._pieces[image] = piece_sums(self._encoded(image))
+        return self._pieces[image] if connected else self._encoded(image).sums
 
     def count_table(self, preds: Images, rule: Rule) -> Tensor:
-        return self._run(counts.table, preds, rule) if self._flat else super().count_table(preds, rule)
+        return self._run(counts.table, preds, rule)
 
     def count_terms(self, preds: Images, rule: Rule) -> Tensor:
-        return self._run(counts.terms, preds, rule) if self._flat else super().count_terms(preds, rule)
+        return self._run(counts.terms, preds, rule)
 
-    def _run(self, kernel: Any, preds: Images, rule: Rule) -> Tensor:
+    def _run(self, kernel: Kernel, preds: Images, rule: Rule) -> Tensor:
         maps = _arrays(preds, ())
 
-        def count(i: int, threads: int) -> list[Any]:
-            image = self._encoded(i, threads)
-            predicted = _encode_prediction(*maps[i], image.layout)
-            dtype = np.promote_types(predicted.dtype, image.codes.dtype)
-            codes = [side.astype(dtype, copy=False) for side in (predicted, image.codes)]
-            # More bands than threads: the lower ones have fewer pairs.
-            bands = 2 * threads - 1
-            edges = [image.layout.height * band // bands for band in range(bands + 1)]
-            grid = self.lattice(i, rule).grid(0)
-            tasks = [(kernel, *codes, not self.ignore, image.layout, grid, band) for band in pairwise(edges)]
-            return _summed(run(counts.count, tasks, threads))
+        def count(i: int, threads: int) -> list[int]:
+            sides = [(partial(self._encoded, i),), (partial(encode_prediction, maps[i][0]),)]
+            target, predicted = run(lambda side: side(), sides, threads)
+            return counts.count(kernel, predicted, target, self.lattice(i, rule), threads)
 
-        return _tensor(run_images(count, len(maps), self._pixels))
+        return torch.from_numpy(np.array(run_images(count, len(maps), self._pixels), np.int64))
+
+    def contingency(self, preds: Images, ordered: bool) -> list[list[Contingency]]:
+        maps = _arrays(preds, ())
+
+        def tables(i: int, threads: int) -> list[Contingency]:
+            return contingency.tables(maps[i][0], *self._planes[i], ordered, threads)
+
+        return run_images(tables, len(maps), self._pixels)
 
     def soft_sums(self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool) -> SoftSums:
-        if not self._flat:
-            return super().soft_sums(preds, rule, from_logits, with_gradient)
-        dtype = torch.promote_types(preds.dtype, torch.float32)
-        values = preds.to(dtype, memory_format=torch.contiguous_format).contiguous().flatten(1).numpy()
-        gradient = preds.new_empty(preds.shape if with_gradient else (len(preds), 0), dtype=dtype)
-        out = gradient.flatten(1).numpy()
+        wide = torch.promote_types(preds.dtype, torch.float32)
+        gradient = large_empty(preds.shape, wide) if with_gradient else None
 
-        def soften(i: int, threads: int) -> list[Any]:
-            image, grid = self._encoded(i, threads), self.lattice(i, rule).grid(0)
-            firsts = range(min(grid.step_y, image.layout.height))
-            tasks = [(values[i], out[i], image.codes, image.layout, grid, first, from_logits) for first in firsts]
-            return _summed(run(soft_rows, tasks, threads))
+        def soften(i: int, threads: int) -> tuple[float, int, int]:
+            out = None if gradient is None else gradient[i]
+            return soft.image_sums(preds[i], from_logits, out, self._encoded(i), self.lattice(i, rule), threads)
 
-        overlap, weight, votes = map(_tensor, zip(*run_images(soften, len(preds), preds.numel()), strict=True))
-        return SoftSums(overlap, weight, votes, gradient if with_gradient else None)
+        overlap, *counted = zip(*run_images(soften, len(preds), preds.numel()), strict=True)
+        weight, votes = torch.from_numpy(np.array(counted, np.int64))
+        return SoftSums(torch.from_numpy(np.array(overlap, np.float64)), weight, votes, gradient)
 
     def pooled_sums(self, preds: Tensor, from_logits: bool, with_gradient: bool) -> SoftSums:
         return pooled.pooled_sums(preds, self.target, self.ignore, from_logits, with_gradient)
+
+    @classmethod
+    def scale(cls, gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Tensor:
+        return soft.scale(gradient, slope, upstream, dtype)
 
 
 def _arrays(images: Images, ignore: tuple[int, ...]) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each image's signed labels, and those among them that are ignored."""
     if isinstance(images, list):
-        return [_arrays(image[None], ignore)[0] for image in images]
-    labels, held = as_signed(images, ignore)
+        signed = [as_signed(image, ignore) for image in images]
+        return [(image.numpy(), np.array(held, np.int64)) for image, held in signed]
+    batch, held = as_signed(images, ignore)
     ignored = np.array(held, np.int64)
-    return [(image, ignored) for image in labels.select(-3, 0).numpy()]
-
-
-def _encode(planes: np.ndarray, ignored: np.ndarray, threads: int) -> _Encoded:
-    """Encode (K, H, W) labels in the narrowest dtype that numbers them, and holds K with a sign."""
-    layout = Layout.of(*planes.shape[1:])
-    for size in (1, 2, 4):
-        if 2 * len(planes) < 256**size:
-            codes = np.empty((len(planes), layout.length), f"u{size}")
-            sums = run(encode, [(planes[k], ignored, codes[k], layout) for k in range(len(planes))], threads)
-            if all(count >= 0 for count, _, _ in sums):
-                return _Encoded(codes.ravel(), layout, sums)
-    raise ValueError('A map has more than 2**32 labels. Pass backend="torch".')
-
-
-def _encode_prediction(labels: np.ndarray, ignored: np.ndarray, layout: Layout) -> np.ndarray:
-    codes = np.empty(layout.length, np.uint8)
-    if encode_bytes(labels.ravel(), codes, layout.width, layout.pitch):
-        return codes
-    del codes  # so that large ids need no more memory than small ones
-    return _encode(labels[None], ignored, 1).codes
-
-
-def _summed(parts: list[tuple[Any, ...]]) -> list[Any]:
-    return [sum(column) for column in zip(*parts, strict=True)]
-
-
-def _tensor(values: Any) -> Tensor:
-    """On the CPU whatever the default device is: int64 from integers, float64 from floats."""
-    return torch.from_numpy(np.array(values))
+    return [(image, ignored) for image in batch.numpy()]

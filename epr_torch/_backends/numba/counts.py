@@ -10,119 +10,138 @@ from typing import Any
 
 import numpy as np
 
-from epr_torch._awps.pairs import Grid, offset_table
-from epr_torch._backends.numba.codes import Layout, position
-from epr_torch._backends.numba.runtime import helper, kernel
+from epr_torch._awps.pairs import Grid, Lattice, families, offset_table
+from epr_torch._backends.numba.codes import Codes
+from epr_torch._backends.numba.runtime import Kernel, helper, kernel, parts, run
 from epr_torch._backends.numba.simd import lanes_of, load, minimum, splat, total
+from epr_torch._backends.numba.slices import Stack, lay_out, position, stacks
 
 # The rows of a strip's list of offsets: the distance to the partner in the codes and in rows, and a
 # running count of the pairs inside the image.
 _JUMP, _DY, _PAIRS = range(3)
 
 
-def count(
-    kernel: Any,
-    preds: np.ndarray,
-    target: np.ndarray,
-    complete: bool,
-    layout: Layout,
-    grid: Grid,
-    band: tuple[int, int],
-) -> tuple[int, ...]:
-    """Run one of the kernels below over the pairs whose anchor is in a band of rows.
+def count(kernel: Kernel, preds: Codes, target: Codes, lattice: Lattice, threads: int) -> list[int]:
+    """Run one of the kernels below over all of a volume's pairs."""
+    dtype = np.promote_types(preds.flat.dtype, target.flat.dtype)
+    every = [stack for axis in families(target.shape) for stack in stacks(target.shape, axis)]
 
-    `complete` promises that no pixel is ignored.
-    """
+    def count_one(stack: Stack) -> list[int]:
+        sides = lay_out(preds, stack, dtype), lay_out(target, stack, dtype)
+        grid = lattice.grid(stack.axis)
+        return count_stack(kernel, *sides, target.complete, stack, grid, threads if len(every) == 1 else 1)
+
+    return _summed(run(count_one, [(stack,) for stack in every], threads))
+
+
+def count_stack(
+    kernel: Kernel, preds: np.ndarray, target: np.ndarray, complete: bool, stack: Stack, grid: Grid, threads: int
+) -> list[int]:
+    """The same for a stack that is laid out. `complete` promises that no pixel is ignored."""
     offsets = offset_table(grid)
-    # The least multiple of the step that keeps a row's parity.
-    stride = math.lcm(grid.step_y, 2)
-    strip = np.empty((3, len(offsets)), np.int64)
-    return kernel(
-        preds, target, complete, offsets, strip, (layout.height, layout.width, layout.pitch, stride, *band)
-    )
+    # The stride is the least multiple of the step that keeps a row's parity.
+    geometry = stack.height, stack.width, stack.pitch, stack.length, math.lcm(grid.step_y, 2)
+
+    def count_band(top: int, bottom: int) -> tuple[int, ...]:
+        strip = np.empty((3, len(offsets)), np.int64)
+        return kernel(preds, target, complete, offsets, strip, (*geometry, top, bottom))
+
+    # More bands than threads: the lower ones have fewer pairs.
+    return _summed(run(count_band, parts(stack.height, 2 * threads - 1), threads))
+
+
+def _summed(rows: list[Any]) -> list[int]:
+    return [sum(column) for column in zip(*rows, strict=True)]
 
 
 @kernel
 def table(preds: Any, target: Any, complete: bool, offsets: Any, strip: Any, geometry: Any) -> tuple[int, ...]:
     """n00, n01, n10 and n11."""
-    height, width, pitch, stride, top, bottom = geometry
+    height, width, pitch, length, stride, top, bottom = geometry
     lanes = lanes_of(preds)
     zero = splat(preds, 0, lanes)
     room = _largest(preds)
     votes = t = j = n11 = 0
-    for first in range(top, min(top + stride, bottom)):
-        for x in range(first & 1, width, 2 * lanes):
-            n = _list_offsets(offsets, x, lanes, width, pitch, strip)
-            for y in range(first, bottom, stride):
-                while n and y + strip[_DY, n - 1] >= height:
-                    n -= 1
-                here = position(y, x, pitch)
-                predicted = load(preds, here, lanes)
-                for plane in range(0, len(target), len(preds)):
-                    label = load(target, plane + here, lanes)
-                    if complete and n:
-                        votes += strip[_PAIRS, n - 1]
-                    for start in range(0, n, room):
-                        stop = min(start + room, n)
-                        silent = together = joined = both = zero
-                        for o in range(start, stop):
-                            there = here + strip[_JUMP, np.uint64(o)]
-                            other = load(target, plane + there, lanes)
-                            same = load(preds, there, lanes) == predicted
-                            if not complete:  # else the padding differs from every prediction
-                                silent -= other == zero
-                                same = same & (other != zero)
-                            together -= other == label
-                            joined -= same
-                            both -= same & (other == label)
-                        t += total(together & (label != zero))
-                        j += total(joined & (label != zero))
-                        n11 += total(both & (label != zero))
-                        if not complete:
-                            votes += total((splat(preds, stop - start, lanes) - silent) & (label != zero))
+    for parity in range(2):
+        for x in range(parity, width, 2 * lanes):
+            listed = _list_offsets(offsets, x, lanes, width, pitch, strip)
+            for origin in range(0, len(preds), length):
+                for first in range(top + ((top ^ parity) & 1), min(top + stride, bottom), 2):
+                    n = listed
+                    for y in range(first, bottom, stride):
+                        while n and y + strip[_DY, n - 1] >= height:
+                            n -= 1
+                        here = origin + position(y, x, pitch)
+                        predicted = load(preds, here, lanes)
+                        for plane in range(0, len(target), len(preds)):
+                            label = load(target, plane + here, lanes)
+                            if complete and n:
+                                votes += strip[_PAIRS, n - 1]
+                            for start in range(0, n, room):
+                                stop = min(start + room, n)
+                                silent = together = joined = both = zero
+                                for o in range(start, stop):
+                                    there = here + strip[_JUMP, np.uint64(o)]
+                                    other = load(target, plane + there, lanes)
+                                    same = load(preds, there, lanes) == predicted
+                                    if not complete:  # else the padding differs from every prediction
+                                        silent -= other == zero
+                                        same = same & (other != zero)
+                                    together -= other == label
+                                    joined -= same
+                                    both -= same & (other == label)
+                                t += total(together & (label != zero))
+                                j += total(joined & (label != zero))
+                                n11 += total(both & (label != zero))
+                                if not complete:
+                                    votes += total((splat(preds, stop - start, lanes) - silent) & (label != zero))
     return votes - t - j + n11, j - n11, t - n11, n11
 
 
 @kernel
 def terms(preds: Any, target: Any, complete: bool, offsets: Any, strip: Any, geometry: Any) -> tuple[int, ...]:
     """RPP's, RMM's and RPM's sums, the votes, and the pairs with a vote. A lane must hold K."""
-    height, width, pitch, stride, top, bottom = geometry
+    height, width, pitch, length, stride, top, bottom = geometry
     lanes = lanes_of(preds)
     zero = splat(preds, 0, lanes)
     room = _largest(preds) // (len(target) // len(preds))
     rpp = rmm = size = votes = pairs = 0
-    for first in range(top, min(top + stride, bottom)):
-        for x in range(first & 1, width, 2 * lanes):
-            n = _list_offsets(offsets, x, lanes, width, pitch, strip)
-            for y in range(first, bottom, stride):
-                while n and y + strip[_DY, n - 1] >= height:
-                    n -= 1
-                here = position(y, x, pitch)
-                for start in range(0, n, room):
-                    rpps = rmms = sizes = all_votes = voted = zero
-                    for o in range(start, min(start + room, n)):
-                        there = here + strip[_JUMP, np.uint64(o)]
-                        together, voting = tally(target, len(preds), here, there, lanes)
-                        # w is `together - apart`: taking off the smaller leaves |w| on the winning side.
-                        tied = minimum(together, voting - together)
-                        joined = load(preds, here, lanes) == load(preds, there, lanes)
-                        rpps += (together - tied) & joined
-                        rmms += (voting - together - tied) & (joined == zero)
-                        sizes += voting - tied - tied
-                        all_votes += voting
-                        voted -= voting != zero
-                    rpp += total(rpps)
-                    rmm += total(rmms)
-                    size += total(sizes)
-                    votes += total(all_votes)
-                    pairs += total(voted)
+    for parity in range(2):
+        for x in range(parity, width, 2 * lanes):
+            listed = _list_offsets(offsets, x, lanes, width, pitch, strip)
+            for origin in range(0, len(preds), length):
+                for first in range(top + ((top ^ parity) & 1), min(top + stride, bottom), 2):
+                    n = listed
+                    for y in range(first, bottom, stride):
+                        while n and y + strip[_DY, n - 1] >= height:
+                            n -= 1
+                        here = origin + position(y, x, pitch)
+                        for start in range(0, n, room):
+                            rpps = rmms = sizes = all_votes = voted = zero
+                            for o in range(start, min(start + room, n)):
+                                there = here + strip[_JUMP, np.uint64(o)]
+                                together, voting = tally(target, len(preds), here, there, zero)
+                                # w is `together - apart`: taking off the smaller leaves |w| on the winning side.
+                                tied = minimum(together, voting - together)
+                                joined = load(preds, here, lanes) == load(preds, there, lanes)
+                                rpps += (together - tied) & joined
+                                rmms += (voting - together - tied) & (joined == zero)
+                                sizes += voting - tied - tied
+                                all_votes += voting
+                                voted -= voting != zero
+                            rpp += total(rpps)
+                            rmm += total(rmms)
+                            size += total(sizes)
+                            votes += total(all_votes)
+                            pairs += total(voted)
     return rpp, rmm, rpp + rmm - size, votes, pairs
 
 
 @helper
-def tally(target: Any, length: int, here: int, there: int, lanes: int) -> Any:
-    """For a vector of pairs: how many annotators put each together, and how many vote at all."""
-    zero = together = voting = splat(target, 0, lanes)
+def tally(target: Any, length: int, here: int, there: int, zero: Any) -> Any:
+    """For as many pairs as `zero` has lanes: how many annotators put each together, and how many vote at all."""
+    lanes = lanes_of(zero)
+    together = voting = zero
     plane = 0
     while plane < len(target):
         a, b = load(target, plane + here, lanes), load(target, plane + there, lanes)

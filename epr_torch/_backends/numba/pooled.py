@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from epr_torch._backends.contract import SoftSums
+from epr_torch._backends.numba.floats import exp
 from epr_torch._backends.numba.runtime import helper, kernel, run, run_images
-from epr_torch._backends.numba.simd import exp, load, maximum, splat, store, total
+from epr_torch._backends.numba.simd import load, maximum, splat, store, total
 from epr_torch._inputs.labels import Images, as_signed
 
 _LANES = 16

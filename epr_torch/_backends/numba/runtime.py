@@ -7,33 +7,58 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import torch
+from numba.extending import register_jitable
+
+from epr_torch._backends.contract import KernelError
 
 T = TypeVar("T")
 
 # Below this many pixels, waking a thread costs more than it saves.
 _PIXELS_PER_THREAD = 1 << 15
 
-helper = numba.njit(inline="always", error_model="numpy")
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+# LLVM inlines these. That compiles faster than when Numba does, and each is typed once for all kernels.
+helper = register_jitable(forceinline=True, **_OPTIONS)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, without the GIL, and cache on disk if any cache folder is writable.
+class Kernel:
+    """A function that is compiled on first use, runs without the GIL, and is cached on disk where possible.
 
-    A kernel cannot allocate: reference counting is off, since it would put atomics in the inner loops.
+    It cannot allocate: reference counting is off, since that would put atomics in the inner loops. Nor does it
+    raise, so any error comes from building it.
     """
-    # Numba's cache notices a change to the kernel's own file only, not to the helpers that it inlines.
-    function.__qualname__ += f"_{_sources_checksum():08x}"
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:
-        return numba.njit(function, **options)
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        # Numba's cache notices a change to the kernel's own file only, not to the helpers that it inlines.
+        function.__qualname__ += f"_{_sources_checksum():08x}"
+        self._compiler = partial(numba.njit, function, nogil=True, **_OPTIONS)
+        try:
+            self.compiled = self._compiler(cache=True)
+        except RuntimeError:  # no folder is writable
+            self.compiled = self._compiler()
+
+    def __call__(self, *args: Any) -> Any:
+        with suppress(Exception):
+            return self.compiled(*args)
+        with suppress(Exception):  # a file in the cache may be damaged
+            self._compiler(cache=True).recompile()  # having compiled nothing, this only empties the cache
+            return self.compiled(*args)
+        try:  # the cache may be beyond repair
+            self.compiled = self._compiler()
+            return self.compiled(*args)
+        except Exception as error:
+            reason = str(error).strip().partition("\n")[0]
+            raise KernelError(f"a kernel failed to build ({type(error).__name__}: {reason})") from error
+
+
+kernel = Kernel
 
 
 @cache
@@ -41,12 +66,17 @@ def _sources_checksum() -> int:
     return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
+def threads_for(pixels: int) -> int:
+    """How many of PyTorch's threads this much work can keep busy."""
+    return max(1, min(torch.get_num_threads(), pixels // _PIXELS_PER_THREAD))
+
+
 def run_images(function: Callable[..., T], images: int, pixels: int) -> list[T]:
     """Call `function(image, threads)` for each image, where `threads` is its share of PyTorch's threads.
 
     An image that stays on one thread stays in its cache, so the share is 1 unless images are too few.
     """
-    threads = max(1, min(torch.get_num_threads(), pixels // _PIXELS_PER_THREAD))
+    threads = threads_for(pixels)
     share = min(threads, math.ceil(2 * threads / images))
     return run(function, [(image, share) for image in range(images)], threads)
 
@@ -79,6 +109,11 @@ def run(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], threads: i
             if not other.cancel():
                 other.result()
     return results
+
+
+def parts(size: int, count: int) -> list[tuple[int, int]]:
+    """The starts and stops of `count` nearly equal parts of `range(size)`."""
+    return [(size * part // count, size * (part + 1) // count) for part in range(count)]
 
 
 # Numba's own threading layers are either not safe across a fork or not safe across threads.

@@ -2,10 +2,9 @@
 
 A `Vector` is plain LLVM vector IR, which LLVM lowers to whatever the CPU has: nothing here is tied to an
 instruction set. Operators work lane by lane, and a comparison of integers gives lanes of all ones or all
-zeros. Loads and stores take flat, contiguous arrays and check no bounds.
+zeros (`>` reads them as signed). Loads and stores take flat, contiguous arrays and check no bounds.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +18,7 @@ VECTOR_BYTES = 64
 
 _I32 = ir.IntType(32)
 _I64 = ir.IntType(64)
-_FUSE = ("contract",)
+FUSE = ("contract",)
 
 
 class Vector(types.Type):
@@ -58,21 +57,25 @@ def minimum(a: Any, b: Any) -> Any:
 
 
 def maximum(a: Any, b: Any) -> Any:
-    """The larger of two floating lanes. For kernels only."""
+    """The larger of two floating or signed lanes. For kernels only."""
     raise NotImplementedError
 
 
-_define((operator.add, operator.iadd), ir.IRBuilder.add, lambda b, x, y: b.fadd(x, y, flags=_FUSE))
-_define((operator.sub, operator.isub), ir.IRBuilder.sub, lambda b, x, y: b.fsub(x, y, flags=_FUSE))
-_define((operator.mul,), ir.IRBuilder.mul, lambda b, x, y: b.fmul(x, y, flags=_FUSE))
+_define((operator.add, operator.iadd), ir.IRBuilder.add, lambda b, x, y: b.fadd(x, y, flags=FUSE))
+_define((operator.sub, operator.isub), ir.IRBuilder.sub, lambda b, x, y: b.fsub(x, y, flags=FUSE))
+_define((operator.mul,), ir.IRBuilder.mul, lambda b, x, y: b.fmul(x, y, flags=FUSE))
 _define((operator.truediv,), None, ir.IRBuilder.fdiv)
 _define((operator.and_,), ir.IRBuilder.and_)
 _define((operator.or_, operator.ior), ir.IRBuilder.or_)
-_define((operator.xor,), ir.IRBuilder.xor)
 _define((operator.eq,), lambda b, x, y: b.sext(b.icmp_unsigned("==", x, y), x.type))
 _define((operator.ne,), lambda b, x, y: b.sext(b.icmp_unsigned("!=", x, y), x.type))
+_define((operator.gt,), lambda b, x, y: b.sext(b.icmp_signed(">", x, y), x.type))
 _define((minimum,), lambda b, x, y: b.select(b.icmp_unsigned("<", x, y), x, y))
-_define((maximum,), None, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+_define(
+    (maximum,),
+    lambda b, x, y: b.select(b.icmp_signed(">", x, y), x, y),
+    lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y),
+)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, vector: Any) -> Any:
@@ -84,15 +87,15 @@ def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(order)), order))
 
 
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     function_type = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), args)
 
 
 @intrinsic
 def lanes_of(typing: Any, array: Any) -> Any:
-    """How many of the array's items fill a vector, as a compile-time constant."""
-    lanes = VECTOR_BYTES * 8 // array.dtype.bitwidth
+    """How many of the array's items fill a vector, or a vector's own number, as a compile-time constant."""
+    lanes = array.lanes if isinstance(array, Vector) else VECTOR_BYTES * 8 // array.dtype.bitwidth
     return types.literal(lanes)(array), lambda *_: _I64(lanes)
 
 
@@ -106,6 +109,27 @@ def load(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
         return builder.load(address, align=1)
 
     return vector(array, types.intp, lanes), codegen
+
+
+@intrinsic(prefer_literal=True)
+def load_part(typing: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
+    """`load`, but of at most `count` items, which is not negative. The other lanes are 0."""
+    vector = Vector(array.dtype, lanes.literal_value)
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(vector)
+        address = _address(context, builder, array, args[0], args[1], kind)
+        result, spare = cgutils.alloca_once(builder, kind), cgutils.alloca_once(builder, kind)
+        with builder.if_else(builder.icmp_signed(">=", args[2], _I64(vector.lanes)), likely=True) as (whole, part):
+            with whole:
+                builder.store(builder.load(address, align=1), result)
+            with part:
+                builder.store(kind(None), spare)
+                cgutils.raw_memcpy(builder, spare, address, args[2], array.dtype.bitwidth // 8)
+                builder.store(builder.load(spare), result)
+        return builder.load(result)
+
+    return vector(array, types.intp, types.intp, lanes), codegen
 
 
 @intrinsic
@@ -124,7 +148,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address = _address(context, builder, array, args[0], args[1], ir.IntType(8))
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(3), _I32(1))
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(3), _I32(1))
 
     return types.void(array, types.intp), codegen
 
@@ -142,26 +166,45 @@ def splat(typing: Any, array: Any, value: Any, lanes: Any) -> Any:
     return vector(array, value, lanes), codegen
 
 
-@intrinsic
-def to_floats(typing: Any, array: Any, vector: Any) -> Any:
-    """Integer lanes, read as signed, in the floating array's dtype."""
-    floats = Vector(array.dtype, vector.lanes)
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.sitofp(args[1], context.get_value_type(floats))
-
-    return floats(array, vector), codegen
+@intrinsic(prefer_literal=True)
+def ramp(typing: Any, array: Any, lanes: Any) -> Any:
+    """0, 1, 2, ... in the array's dtype."""
+    vector = Vector(array.dtype, lanes.literal_value)
+    return vector(array, lanes), lambda context, *_: context.get_value_type(vector)(list(range(vector.lanes)))
 
 
 @intrinsic
-def low_bytes(typing: Any, vector: Any) -> Any:
-    """The lowest byte of each integer lane."""
-    narrow = Vector(types.uint8, vector.lanes)
+def convert(typing: Any, array: Any, vector: Any) -> Any:
+    """Integer lanes in the array's dtype: cut short or filled with zeros, or for floats read as signed."""
+    result = Vector(array.dtype, vector.lanes)
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.trunc(args[0], context.get_value_type(narrow))
+        resize = builder.zext if result.dtype.bitwidth > vector.dtype.bitwidth else builder.trunc
+        cast = builder.sitofp if isinstance(result.dtype, types.Float) else resize
+        return cast(args[1], context.get_value_type(result))
 
-    return narrow(vector), codegen
+    return result(array, vector), codegen
+
+
+@intrinsic
+def select(typing: Any, mask: Any, a: Any, b: Any) -> Any:
+    """The lanes of `a` where a comparison holds, and those of `b` elsewhere."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.icmp_signed("<", args[0], args[0].type(None)), args[1], args[2])
+
+    return (a(mask, a, b), codegen) if a == b else None
+
+
+@intrinsic
+def highest(typing: Any, vector: Any) -> Any:
+    """The largest of the signed lanes."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.vector.reduce.smax.v{vector.lanes}i{vector.dtype.bitwidth}"
+        return call(builder, name, args[0].type.element, args[0])
+
+    return vector.dtype(vector), codegen
 
 
 @intrinsic
@@ -173,7 +216,7 @@ def total(typing: Any, vector: Any) -> Any:
         lanes = vector.lanes
         if not is_float:
             wide = builder.zext(args[0], ir.VectorType(_I64, lanes))
-            return _call(builder, f"llvm.vector.reduce.add.v{lanes}i64", _I64, wide)
+            return call(builder, f"llvm.vector.reduce.add.v{lanes}i64", _I64, wide)
         sums = args[0]
         if vector.dtype == types.float32:
             sums = builder.fpext(sums, ir.VectorType(ir.DoubleType(), lanes))
@@ -198,10 +241,10 @@ def bits(typing: Any, mask: Any) -> Any:
 
 @intrinsic
 def lowest_bit(typing: Any, word: Any) -> Any:
-    """The position of the lowest set bit of a non-zero integer."""
+    """The position of the lowest set bit, or 64 if there is none."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.cttz(args[0], ir.IntType(1)(1))
+        return builder.cttz(args[0], ir.IntType(1)(0))
 
     return types.int64(types.int64), codegen
 
@@ -222,35 +265,3 @@ def _rearranger(order: Callable[[int], list[int]]) -> Any:
 
 unzip = _rearranger(lambda n: [*range(0, 2 * n, 2), *range(1, 2 * n, 2)])
 interleave = _rearranger(lambda n: [i // 2 + i % 2 * n for i in range(2 * n)])
-
-
-@intrinsic
-def exp(typing: Any, vector: Any) -> Any:
-    """exp(x) for x <= 0, NaN for NaN. In float32 it is 0 below -40, which keeps products out of denormals."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        (x,) = args
-        if vector.dtype == types.float64:
-            return _call(builder, f"llvm.exp.v{vector.lanes}f64", x.type, x)
-
-        def number(value: float) -> Any:
-            return x.type([value] * vector.lanes)
-
-        def multiply_add(a: Any, b: Any, c: Any) -> Any:
-            return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
-
-        # x = n ln 2 + r. Adding 1.5 * 2**23 rounds to n, and leaves 2**n's exponent in the low bits.
-        shift = number(1.5 * 2**23 + 127)
-        shifted = multiply_add(x, number(1 / math.log(2)), shift)
-        n = builder.fsub(shifted, shift)
-        short_ln2 = 355 / 512  # few enough bits for n times it to be exact
-        r = multiply_add(n, number(short_ln2 - math.log(2)), multiply_add(n, number(-short_ln2), x))
-        series = number(1 / math.factorial(7))
-        for power in reversed(range(7)):
-            series = multiply_add(series, r, number(1 / math.factorial(power)))
-        words = ir.VectorType(_I32, vector.lanes)
-        scale = builder.shl(builder.bitcast(shifted, words), words([23] * vector.lanes))
-        result = builder.fmul(series, builder.bitcast(scale, x.type))
-        return builder.select(builder.fcmp_ordered("<", x, number(-40.0)), number(0.0), result)
-
-    return vector(vector), codegen

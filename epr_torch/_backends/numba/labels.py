@@ -1,0 +1,146 @@
+"""From class scores to labels in one read of memory, which also finds NaN.
+
+A float's bits, read as a sign and a magnitude, are in the order of its values. The kernels therefore compare
+integers, and never convert a 16-bit float.
+"""
+
+import math
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import as_strided
+from torch import Tensor
+
+from epr_torch._backends.numba.memory import aligned_zeros
+from epr_torch._backends.numba.runtime import helper, kernel, run, threads_for
+from epr_torch._backends.numba.simd import (
+    VECTOR_BYTES,
+    bits,
+    highest,
+    lanes_of,
+    load,
+    load_part,
+    lowest_bit,
+    maximum,
+    prefetch,
+    ramp,
+    select,
+    splat,
+    store,
+)
+
+# A class's number must fit a lane of the narrowest floats.
+MAX_CLASSES = 2**15 - 1
+_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+# The scores in one thread's task, and so the most that is ever copied.
+_SLAB = 1 << 21
+# The bytes of each class in a block of pixels, and the classes in one pass over it: what reads memory fastest.
+_BLOCK = 1 << 13
+_PASS = 4
+# With fewer channels last than this, turning them into planes is quicker than a vector for each pixel.
+_FEW = 6
+
+
+def labels(scores: Tensor, threshold: float | None) -> tuple[Tensor, bool]:
+    """`Backend.labels`, and whether any score is NaN. Such a pixel may get any label."""
+    integers = _INTEGERS[scores.element_size()]
+    values, top = scores.resolve_neg().view(integers).numpy(), torch.iinfo(integers).max
+    marks = torch.tensor([math.inf, threshold or 0], dtype=torch.float64, device="cpu").to(scores.dtype)
+    infinity, bar = marks.view(integers).tolist()
+    # A threshold is a class 0 with one score everywhere, and makes the only channel class 1.
+    floor = (-top, 0) if threshold is None else (bar if bar >= 0 else -(bar & top), 1)
+
+    images, classes, depth, height, width = values.shape
+    out = np.empty((images, depth, height, width), np.uint8 if classes <= 256 else np.int16)
+    rows = max(1, _SLAB // (classes * width))
+    slices = max(1, rows // height)
+    tasks = [
+        (values[i, :, z : z + slices, y : y + rows], out[i, z : z + slices, y : y + rows], top, floor)
+        for i, z, y in product(range(images), range(0, depth, slices), range(0, height, rows))
+    ]
+    return torch.from_numpy(out), max(run(_label_slab, tasks, threads_for(values.size))) > infinity
+
+
+def _label_slab(slab: np.ndarray, out: np.ndarray, top: int, floor: tuple[int, int]) -> int:
+    """Fill `out`, and return the largest magnitude. `top` has all of a magnitude's bits set."""
+    classes, size = len(slab), slab.itemsize
+    by_pixel = classes >= _FEW and slab.strides[0] == size
+    # Each reshape is a view where the strides allow.
+    table = slab.transpose(1, 2, 3, 0).reshape(-1, classes) if by_pixel else slab.reshape(classes, -1)
+    if table.strides[1] != size:
+        table = table.copy()
+    stride = table.strides[0] // size
+    flat = as_strided(table, ((len(table) - 1) * stride + table.shape[1],), (size,))
+    if by_pixel:
+        return _by_pixel(
+            flat, classes, stride, out.ravel(), top, aligned_zeros(classes + VECTOR_BYTES, flat.dtype)
+        )
+    bests, winners = aligned_zeros(2 * _BLOCK // size, flat.dtype).reshape(2, -1)
+    return _by_plane(flat, classes, stride, out.ravel(), top, *floor, bests, winners)
+
+
+@kernel
+def _by_plane(
+    scores: Any, classes: int, stride: int, out: Any, top: int, floor: int, first: int, bests: Any, winners: Any
+) -> int:
+    """For classes that are `stride` apart, each with its pixels side by side."""
+    lanes = lanes_of(scores)
+    largest = zero = splat(scores, 0, lanes)
+    magnitude = splat(scores, top, lanes)
+    for block in range(0, len(out), len(bests)):
+        size = min(len(bests), len(out) - block)
+        for i in range(0, size, lanes):
+            store(bests, i, splat(scores, floor, lanes))
+            store(winners, i, zero)
+        for group in range(0, classes, _PASS):
+            for i in range(0, size, lanes):
+                best, winner = load(bests, i, lanes), load(winners, i, lanes)
+                for c in range(group, min(group + _PASS, classes)):
+                    at = c * stride + block + i
+                    prefetch(scores, at + 16 * lanes)
+                    raw = load_part(scores, at, size - i, lanes)
+                    key = _keys(raw, magnitude, zero)
+                    winner = select(key > best, splat(scores, first + c, lanes), winner)
+                    best, largest = maximum(key, best), maximum(raw & magnitude, largest)
+                store(bests, i, best)
+                store(winners, i, winner)
+        labelled = out[block:]
+        for i in range(size):
+            labelled[i] = winners[i]
+    return highest(largest)
+
+
+@kernel
+def _by_pixel(scores: Any, classes: int, stride: int, out: Any, top: int, keys: Any) -> int:
+    """For pixels that are `stride` apart, each with its classes side by side."""
+    lanes = lanes_of(scores)
+    largest = zero = splat(scores, 0, lanes)
+    magnitude, lowest = splat(scores, top, lanes), splat(scores, -top, lanes)
+    last = (classes - 1) // lanes * lanes
+    inside = splat(scores, classes - last, lanes) > ramp(scores, lanes)
+    for pixel in range(len(out)):
+        at = pixel * stride
+        prefetch(scores, at + last + 32 * lanes)
+        raw = load_part(scores, at + last, len(scores) - at - last, lanes)
+        best = final = select(inside, _keys(raw, magnitude, zero), lowest)
+        largest = maximum(raw & magnitude & inside, largest)
+        for c in range(0, last, lanes):
+            prefetch(scores, at + c + 32 * lanes)
+            raw = load(scores, at + c, lanes)
+            store(keys, c, _keys(raw, magnitude, zero))
+            best, largest = maximum(load(keys, c, lanes), best), maximum(raw & magnitude, largest)
+        best = splat(scores, highest(best), lanes)
+        label = last + lowest_bit(bits(final == best))
+        for c in range(last - lanes, -1, -lanes):
+            found = bits(load(keys, c, lanes) == best)
+            label = c + lowest_bit(found) if found else label
+        out[pixel] = label
+    return highest(largest)
+
+
+@helper
+def _keys(raw: Any, magnitude: Any, zero: Any) -> Any:
+    """Integers in the order of the floats with these bits, with one for both zeros."""
+    return select(zero > raw, zero - (raw & magnitude), raw)

@@ -1,0 +1,92 @@
+"""Between the loss's tensors and the half rows that its kernel works on, with the softmax on the way.
+
+Probabilities are laid out like the codes, but each half row holds all classes, a `line` apart.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from epr_torch._backends.numba.floats import exp, widen
+from epr_torch._backends.numba.runtime import helper, kernel
+from epr_torch._backends.numba.simd import (
+    interleave,
+    lanes_of,
+    load,
+    load_part,
+    maximum,
+    prefetch,
+    splat,
+    store,
+    unzip,
+)
+
+LANES = 32
+
+
+@kernel
+def read_rows(preds: Any, is_half: bool, from_logits: bool, p: Any, shape: Any, first: int, step: int) -> None:
+    """Fill `p` from rows `first`, `first + step`, ... of flat (C, H, W) scores: floats, or 16-bit floats' bits."""
+    classes, height, width, line, half = shape
+    at = LANES
+    for y in range(first, height, step):
+        for c in range(classes):
+            row = (c * height + y) * width
+            following = row + (height if c < classes - 1 else step - c * height) * width
+            for x in range(0, width, 2 * LANES):
+                for i in range(0, 2 * LANES, lanes_of(preds)):
+                    prefetch(preds, following + x + i)
+                left = load_part(preds, row + x, width - x, LANES)
+                right = load_part(preds, row + x + LANES, max(width - x - LANES, 0), LANES)
+                even, odd = unzip(left, right)
+                store(p, at + c * line + (x >> 1), widen(even, is_half))
+                store(p, at + c * line + (x >> 1) + half, widen(odd, is_half))
+        for _ in range(2):
+            for i in range(at, at + line - LANES if from_logits else at, LANES):
+                _softmax(p, i, classes, line)
+            at += half
+
+
+@helper
+def _softmax(p: Any, at: int, classes: int, line: int) -> None:
+    top = load(p, at, LANES)
+    for c in range(1, classes):
+        top = maximum(top, load(p, at + c * line, LANES))
+    norm = splat(p, 0, LANES)
+    for c in range(classes):
+        e = exp(load(p, at + c * line, LANES) - top)
+        store(p, at + c * line, e)
+        norm += e
+    scale = splat(p, 1, LANES) / norm
+    for c in range(classes):
+        store(p, at + c * line, load(p, at + c * line, LANES) * scale)
+
+
+@helper
+def dot(p: Any, at: int, field: Any, to: int, classes: int, line: int) -> Any:
+    """<p, field> for a vector of pixels."""
+    product = splat(p, 0, LANES)
+    for c in range(classes):
+        product += load(p, at + c * line, LANES) * load(field, to + c * line, LANES)
+    return product
+
+
+@helper
+def softmax_backward(p: Any, at: int, field: Any, to: int, classes: int, line: int) -> None:
+    """Turn a vector of pixels' field into the gradient for their logits."""
+    mean = dot(p, at, field, to, classes, line)
+    for c in range(classes):
+        centred = load(field, to + c * line, LANES) - mean
+        store(field, to + c * line, load(p, at + c * line, LANES) * centred)
+
+
+@helper
+def write_row(halves: Any, at: int, half: int, destination: Any, start: int, width: int) -> None:
+    """Interleave two half rows."""
+    whole = width - width % (2 * LANES)
+    for x in range(0, whole, 2 * LANES):
+        low, high = interleave(load(halves, at + (x >> 1), LANES), load(halves, at + half + (x >> 1), LANES))
+        store(destination, start + x, low)
+        store(destination, start + x + LANES, high)
+    for x in range(whole, width):
+        destination[np.uint64(start + x)] = halves[np.uint64(at + (x & 1) * half + (x >> 1))]

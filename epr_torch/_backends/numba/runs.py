@@ -1,0 +1,60 @@
+"""What kernels share that walk a label map run by run."""
+
+from typing import Any
+
+import numpy as np
+
+from epr_torch._backends.numba.runtime import helper
+from epr_torch._backends.numba.simd import bits, lanes_of, load_part, prefetch
+
+SCAN = 32
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+# Mispredicted run ends keep the CPU from reading ahead by itself.
+_AHEAD = 256
+
+# The columns of a table of boxes. The first pixel of a region is in its first slice.
+_FRONT, _BACK, _TOP, _BOTTOM, _LEFT, _RIGHT = range(6)
+BOX = 6
+
+
+def hash_slots(entries: int) -> tuple[np.ndarray, int]:
+    """Empty slots for an open-addressing table, at most half full, and the shift from a 64-bit hash to a slot."""
+    size = (2 * entries - 1).bit_length()
+    return np.zeros(1 << size, np.uint32), 64 - size
+
+
+@helper
+def run_ends(labels: Any, at: int, remaining: int) -> int:
+    """A bit for each of the next `SCAN` pixels that differs from the one before, and one after the `remaining`."""
+    for i in range(0, SCAN, lanes_of(labels)):
+        prefetch(labels, at + _AHEAD + i)
+    inside = len(labels) - at
+    ends = bits(load_part(labels, at, inside, SCAN) != load_part(labels, at - 1, inside, SCAN))
+    if remaining < SCAN:
+        ends = (ends & ((1 << remaining) - 1)) | (1 << remaining)
+    return ends
+
+
+@helper
+def add_run(boxes: Any, region: Any, is_new: bool, z: int, y: int, start: int, stop: int) -> None:
+    """Make a region's box hold a run."""
+    if is_new:
+        boxes[region, _FRONT], boxes[region, _TOP], boxes[region, _LEFT] = z, y, start
+        boxes[region, _BOTTOM] = boxes[region, _RIGHT] = 0
+    boxes[region, _BACK] = z + 1
+    boxes[region, _TOP], boxes[region, _BOTTOM] = min(boxes[region, _TOP], y), max(boxes[region, _BOTTOM], y + 1)
+    boxes[region, _LEFT], boxes[region, _RIGHT] = (
+        min(boxes[region, _LEFT], start),
+        max(boxes[region, _RIGHT], stop),
+    )
+
+
+@helper
+def box_sums(boxes: Any, start: int, stop: int) -> tuple[int, int, int, int]:
+    """The number of these boxes, and their summed depths, heights and widths."""
+    depths = heights = widths = 0
+    for i in range(start, stop):
+        depths += boxes[i, _BACK] - boxes[i, _FRONT]
+        heights += boxes[i, _BOTTOM] - boxes[i, _TOP]
+        widths += boxes[i, _RIGHT] - boxes[i, _LEFT]
+    return stop - start, depths, heights, widths

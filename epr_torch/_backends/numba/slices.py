@@ -1,0 +1,97 @@
+"""A volume's slices, laid out for vector comparisons. An image is a volume of one slice.
+
+A slice is stored as 2 H half rows: the even columns of row 0, its odd columns, the even columns of row 1, and
+so on. AWPS's anchors are then contiguous, and so are their partners at any offset. Padding with code 0 around
+each half row lets a vector hang over either end.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from epr_torch._backends.numba.codes import Codes
+from epr_torch._backends.numba.runtime import helper, kernel
+from epr_torch._backends.numba.simd import VECTOR_BYTES, convert, load, splat, store, unzip
+
+_PAD = VECTOR_BYTES
+_LANES = VECTOR_BYTES // 2
+# The pixels in a stack, which stays in the cache while its pairs are counted.
+_STACK = 1 << 17
+# Slices across the last axis share their cache lines, so at least this many are read together.
+_NEIGHBOURS = 16
+_ORDERS = (0, 1, 2), (1, 0, 2), (2, 0, 1)
+
+
+class Stack(NamedTuple):
+    """Neighbouring slices across one axis of a volume."""
+
+    axis: int
+    first: int
+    slices: int
+    height: int
+    width: int
+
+    @property
+    def pitch(self) -> int:
+        """The distance between half rows."""
+        return (self.width + 1) // 2 + _PAD
+
+    @property
+    def length(self) -> int:
+        """The distance between slices."""
+        return _PAD + 2 * self.height * self.pitch
+
+    def of(self, volumes: np.ndarray) -> np.ndarray:
+        """The stack's part of (n, D, H, W) volumes, as an (n, slices, height, width) view."""
+        order = (1 + axis for axis in _ORDERS[self.axis])
+        return volumes.transpose(0, *order)[:, self.first : self.first + self.slices]
+
+
+def stacks(shape: Sequence[int], axis: int) -> list[Stack]:
+    """All slices of a (..., D, H, W) volume across one axis."""
+    slices, height, width = (shape[side - 3] for side in _ORDERS[axis])
+    size = max(_STACK // (height * width), _NEIGHBOURS if axis == 2 else 1)
+    return [Stack(axis, first, min(size, slices - first), height, width) for first in range(0, slices, size)]
+
+
+def lay_out(codes: Codes, stack: Stack, dtype: np.dtype) -> np.ndarray:
+    """The stack of the first map, then that of the second, and so on, in one flat array."""
+    maps, depth, height, width = codes.shape
+    strides = height * width, width, 1
+    slices, rows, columns = (strides[side] for side in _ORDERS[stack.axis])
+    out = np.empty(maps * stack.slices * stack.length, dtype)
+    shape, steps = (maps, *stack[2:]), (depth * height * width, slices, rows, columns)
+    _lay_out(codes.flat, stack.first * slices, shape, steps, out, stack.pitch, stack.length)
+    return out
+
+
+@helper
+def position(y: int, x: int, pitch: int) -> int:
+    """Where pixel (y, x) is in a slice."""
+    return _PAD + (2 * y + (x & 1)) * pitch + (x >> 1)
+
+
+@kernel
+def _lay_out(codes: Any, first: int, shape: Any, strides: Any, out: Any, pitch: int, length: int) -> None:
+    maps, slices, height, width = shape
+    padding = splat(out, 0, _PAD)
+    for k in range(maps):
+        for y in range(height):
+            for s in range(slices):
+                row = first + k * strides[0] + s * strides[1] + y * strides[2]
+                even = (k * slices + s) * length + position(y, 0, pitch)
+                odd = even + pitch
+                if strides[3] == 1:
+                    for x in range(0, width, 2 * _LANES):
+                        evens, odds = unzip(load(codes, row + x, _LANES), load(codes, row + x + _LANES, _LANES))
+                        store(out, even + (x >> 1), convert(out, evens))
+                        store(out, odd + (x >> 1), convert(out, odds))
+                else:
+                    for x in range(width):
+                        out[np.uint64(even + (x & 1) * pitch + (x >> 1))] = codes[np.uint64(row + x * strides[3])]
+                if y == 0:
+                    store(out, even - _PAD, padding)
+                store(out, odd - _PAD, padding)
+                store(out, odd + (width >> 1), padding)
+                store(out, odd + pitch - _PAD, padding)

@@ -1,0 +1,42 @@
+"""The loss on 16-bit floats, which the kernels read as they are."""
+
+import pytest
+import torch
+
+from epr_torch import functional as F
+from epr_torch._backends.numba import NumbaBackend, probabilities, soft
+from epr_torch._backends.portable import PortableBackend
+from tests.scenes import blobs, scores
+
+NARROW = [torch.bfloat16, torch.float16]
+
+
+@pytest.mark.parametrize("dtype", NARROW, ids=str)
+def test_every_16_bit_float_is_read_exactly(dtype):
+    raw = torch.arange(-(2**15), 2**15).short()
+    half = len(raw) // 2 + probabilities.LANES
+    p = torch.zeros(probabilities.LANES + 2 * half)
+    shape = 1, 1, len(raw), half, half
+    probabilities.read_rows(raw.numpy(), dtype == torch.float16, False, p.numpy(), shape, 0, 1)
+    read = p[probabilities.LANES :].view(2, half)[:, : len(raw) // 2].T.flatten()
+    torch.testing.assert_close(read, raw.view(dtype).float(), rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("dtype", NARROW, ids=str)
+@pytest.mark.parametrize("sides", [(9, 101), (4, 5, 35)], ids=str)
+def test_they_give_the_loss_and_the_rounded_gradient_of_float32(dtype, sides):
+    narrow, target = scores(2, 3, *sides).to(dtype).movedim(1, -1).contiguous().movedim(-1, 1), blobs(2, *sides)
+    results = []
+    for logits in (narrow.requires_grad_(), narrow.detach().float().contiguous().requires_grad_()):
+        loss = F.soft_epr_loss(logits, target, backend="numba", spatial_dims=len(sides))
+        results.append((loss, torch.autograd.grad(1024 * loss, logits)[0].to(dtype)))
+    assert all(map(torch.equal, *results))
+
+
+@pytest.mark.parametrize("dtype", [*NARROW, torch.float32], ids=str)
+def test_scaling_in_chunks_gives_the_portable_back_ends_bits(monkeypatch, dtype):
+    monkeypatch.setattr(soft, "_CHUNK", 50)
+    gradient = scores(3, 2, 7, 9)
+    gradient[1] = torch.nan
+    given = gradient, torch.tensor([-0.3, 0, -1e-4]), torch.tensor(7.0).expand(3), dtype
+    assert torch.equal(NumbaBackend.scale(*given), PortableBackend.scale(*given))
