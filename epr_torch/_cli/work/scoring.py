@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 from epr_torch._backends.contract import Backend
@@ -10,9 +9,9 @@ from epr_torch._backends.ratios import ONE
 from epr_torch._cli.work.reading import Image
 from epr_torch._inputs.batch import Batch
 from epr_torch._inputs.labels import Images
-from epr_torch._measures import catalogue
+from epr_torch._measures import catalogue, rand
 from epr_torch._measures.counting import count
-from epr_torch._measures.rand import to_pr
+from epr_torch._measures.scores import from_floats
 from epr_torch._options import Options
 
 TERMS = ("epr", "pr", "rpp", "rmm", "rpm")
@@ -38,16 +37,18 @@ def score_image(image: Image) -> Row:
 
 def _row(backend: Backend, labels: Images, options: Options) -> Row:
     annotators = len(backend.target[0])
+    table = catalogue.pair_confusion(backend, labels, options)
     if options.pairs == "all":
-        num_pairs, (*scores, scored) = None, catalogue.EPR.score(backend, labels, options)[0].tolist()
+        exact = [rand.evaluate(formula, table[0].tolist()) for formula in (rand.epr, rand.balanced_epr)]
+        num_pairs, (*scores, balanced, scored) = None, from_floats([exact], table.device)[0].tolist()
     else:
         num_pairs, *scores, scored = catalogue.pairs_and_terms(backend, labels, options)[0].tolist()
+        balanced, _ = backend.divide(table, rand.balanced_epr)[0].tolist()
     if not scored:
         return Row(None, None, None, None, None, num_pairs, annotators, None)
-    balanced, _ = catalogue.EPR.score(backend, labels, replace(options, balanced=True))[0].tolist()
     epr, *terms = (value / ONE for value in scores)
     rpp, rmm, rpm = terms or (None, None, None)
-    return Row(epr, to_pr(epr), rpp, rmm, rpm, num_pairs, annotators, balanced / ONE)
+    return Row(epr, rand.to_pr(epr), rpp, rmm, rpm, num_pairs, annotators, balanced / ONE)
 
 
 def mean_scores(rows: Sequence[Row]) -> dict[str, float | None]:
