@@ -1,63 +1,86 @@
-"""The metric's integer counts, in one launch."""
+"""The metric's integer counts: a launch for each program's, and one to add those up."""
 
 import torch
+import triton
 import triton.language as tl
 from torch import Tensor
 
-from epr_torch._awps.pairs import Grid
 from epr_torch._backends.triton import runtime
-from epr_torch._backends.triton.pairs import Pairs, locate, partners, split, vote
+from epr_torch._backends.triton.layout import Sides, locate, place_of
+from epr_torch._backends.triton.pairs import Pairs, offsets_of, partners, vote
 
 
-def count_terms(preds: Tensor, target: Tensor, ignore: tuple[int, ...], grids: list[Grid]) -> Tensor:
-    """`Backend.count_terms` for (B, H, W) and (B, K, H, W) labels."""
-    pairs = Pairs.of(target, ignore, grids, both_ends=False)
-    counts = preds.new_zeros(len(preds), 5, dtype=torch.int64)
-    constants = {"OFFSETS": runtime.BLOCKS.count_offsets, "PIXELS": runtime.BLOCKS.pixels}
-    runtime.launch(_count_kernel, pairs.programs, split(preds[:, None]), counts, *pairs, **constants)
-    return counts
+def count(preds: Tensor, pairs: Pairs, terms: bool) -> Tensor:
+    """`Backend.count_terms` or `Backend.count_table`, for the prediction's codes."""
+    several, sides = pairs.annotators > 1, Sides(*pairs[-3:])
+    programs, tiles = sides.tiles(per_thread=4 if terms or several else 8, both_ends=False)
+    counts = preds.new_empty(len(preds), programs, 5 if terms else 4, dtype=torch.int64)
+    constants = {"TERMS": terms, "SEVERAL": several, "OFFSETS": pairs.at_once, **tiles}
+    runtime.launch(_count_kernel, len(preds) * programs, counts, preds, *pairs, **constants)
+    return counts.sum(1)
 
 
-@runtime.kernel
+@runtime.kernel()
 def _count_kernel(
-    preds: tl.tensor,
     counts: tl.tensor,
-    labels: tl.tensor,
-    kept: tl.tensor,
-    table: tl.tensor,
+    preds: tl.tensor,
+    codes: tl.tensor,
     annotators: tl.tensor,
+    table: tl.tensor,
+    rows: tl.tensor,
+    depth: tl.tensor,
     height: tl.tensor,
     width: tl.tensor,
+    TERMS: tl.constexpr,
+    SEVERAL: tl.constexpr,
     OFFSETS: tl.constexpr,
-    PIXELS: tl.constexpr,
+    PARITIES: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> None:
-    image, plane, length, place, y, x = locate(height, width, PIXELS)
-    first, stop = tl.load(table + image * 4 + plane), tl.load(table + image * 4 + plane + 1)
-    if first == stop:  # two of the four planes hold no anchors
-        return
-    inside = (y < height) & (x < width)
-    preds += image * length
-    labels += image * annotators * length
-    kept += image * annotators * length
+    image, parity, z, y, x, inside = locate(depth, height, width, PARITIES, ROWS, COLUMNS)
+    offsets, listed = offsets_of(table, rows, image, parity, PARITIES)
+    place, length = place_of(z, y, x, height, width), depth * height * (width + (width & 1))
+    preds += image * length + place
+    codes += image * annotators * length + place
+    predicted, own = tl.load(preds, inside, 0), tl.load(codes, inside, 0)
 
-    own = tl.load(preds + place, inside, other=0)
-    rpp = tl.full([PIXELS], 0, tl.int64)
-    rmm, rpm, all_votes, pairs = rpp, rpp, rpp, rpp
-    for start in range(first, stop, 3 * OFFSETS):
-        partner, paired = partners(table, start, stop, place, y, x, height, width, OFFSETS)
-        w, votes = vote(labels, kept, annotators, length, place, inside, partner, paired)
-        joined = tl.load(preds + partner, paired, other=0) == own
-        product = tl.where(joined, w, -w)
-        agreed = tl.maximum(product, 0)
-        rpp += tl.sum(tl.where(joined, agreed, 0), 0)
-        rmm += tl.sum(tl.where(joined, 0, agreed), 0)
-        rpm += tl.sum(tl.minimum(product, 0), 0)
-        all_votes += tl.sum(votes, 0)
-        pairs += tl.sum(tl.minimum(votes, 1), 0)
+    # Sums over all pairs and over those that the prediction joins: of the votes that it could win, and of all.
+    wanted = tl.full([OFFSETS, ROWS * COLUMNS], 0, tl.int32)
+    wanted_joined, total, total_joined, all_votes, voted = wanted, wanted, wanted, wanted, wanted
+    for first in range(0, listed, OFFSETS):
+        distance, paired = partners(offsets, listed - first, z, y, x, depth, height, width, PARITIES, OFFSETS)
+        together, votes = vote(codes, own, inside, distance, paired, annotators, length, SEVERAL)
+        joined = (tl.load(preds + distance, paired) == predicted).to(tl.int32)
+        if TERMS:
+            all_votes += votes
+            voted += tl.minimum(votes, 1)
+            # Opposite votes cancel, which leaves |w| votes that are all of one mind.
+            w = 2 * together - votes
+            together, votes = tl.maximum(w, 0), tl.abs(w)
+        wanted += together
+        wanted_joined += together * joined
+        total += votes
+        total_joined += votes * joined
+        offsets += 4 * OFFSETS
 
-    counts += image * 5
-    tl.atomic_add(counts, tl.sum(rpp, 0), sem="relaxed")
-    tl.atomic_add(counts + 1, tl.sum(rmm, 0), sem="relaxed")
-    tl.atomic_add(counts + 2, tl.sum(rpm, 0), sem="relaxed")
-    tl.atomic_add(counts + 3, tl.sum(all_votes, 0), sem="relaxed")
-    tl.atomic_add(counts + 4, tl.sum(pairs, 0), sem="relaxed")
+    n11 = _sum(wanted_joined)
+    n10, n01 = _sum(wanted) - n11, _sum(total_joined) - n11
+    n00 = _sum(total) - n11 - n10 - n01
+    counts += tl.program_id(0).to(tl.int64) * (5 if TERMS else 4)
+    if TERMS:
+        tl.store(counts, n11)
+        tl.store(counts + 1, n00)
+        tl.store(counts + 2, -n01 - n10)
+        tl.store(counts + 3, _sum(all_votes))
+        tl.store(counts + 4, _sum(voted))
+    else:
+        tl.store(counts, n00)
+        tl.store(counts + 1, n01)
+        tl.store(counts + 2, n10)
+        tl.store(counts + 3, n11)
+
+
+@triton.jit
+def _sum(values: tl.tensor) -> tl.tensor:
+    return tl.sum(values.to(tl.int64))

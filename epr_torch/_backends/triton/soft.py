@@ -1,11 +1,13 @@
-"""The loss's sums and gradient, in two launches.
+"""The loss's sums and gradient.
 
-The first writes each pixel's probabilities p, once, as parity planes. The second gathers
+The first kernel writes each pixel's probabilities p, once. The second gathers
 
     field[i] = sum of w_ij * p_j over the pairs that i is in, at either end
 
-and from it <p_i, field[i]>, whose sum is twice the overlap, and the gradient. Each float has one writer
-and a fixed order of summing, so the result is deterministic.
+and from it <p_i, field[i]>, whose sum is twice the overlap, and the gradient. Each float has one writer and a
+fixed order of summing, so the result is deterministic.
+
+p is kept as (groups, places, lanes): a group's few classes lie side by side, and one aligned load fetches them.
 """
 
 import torch
@@ -13,155 +15,178 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from epr_torch._awps.pairs import Grid
-from epr_torch._backends.triton import runtime
-from epr_torch._backends.triton.pairs import Pairs, locate, partners, vote
+from epr_torch._backends.triton import floats, runtime
+from epr_torch._backends.triton.floats import read
+from epr_torch._backends.triton.layout import Sides, locate, place_of, scan
+from epr_torch._backends.triton.pairs import Pairs, offsets_of, partners, vote
+
+_LOAD_BYTES = 16
+# The groups of the field that a thread can hold in its registers. More classes take more passes over the pairs.
+_GROUPS = 6
 
 
-def soft_sums(
-    preds: Tensor,
-    target: Tensor,
-    ignore: tuple[int, ...],
-    grids: list[Grid],
-    from_logits: bool,
-    gradient: Tensor | None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The overlap, weight and votes of `SoftSums` for (B, K, H, W) labels. Fills a contiguous `gradient`."""
-    pairs = Pairs.of(target, ignore, grids, both_ends=True)
-    images, classes, height, width = preds.shape
-    dtype = torch.promote_types(preds.dtype, torch.float32)
-    at_once = min(triton.next_power_of_2(classes), runtime.BLOCKS.class_bytes // dtype.itemsize)
-    constants = {"FROM_LOGITS": from_logits, "CLASSES": at_once, "PIXELS": runtime.BLOCKS.pixels}
+def soft_sums(preds: Tensor, pairs: Pairs, from_logits: bool, gradient: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The overlap of `SoftSums`, and its weight and votes side by side. Fills a contiguous `gradient`."""
+    images, classes, *shape = preds.shape
+    sides, dtype = Sides(*shape), torch.promote_types(preds.dtype, torch.float32)
+    lanes = min(triton.next_power_of_2(classes), _LOAD_BYTES // dtype.itemsize)
+    passes = triton.cdiv(classes, lanes * _GROUPS)
+    at_once = triton.cdiv(classes, lanes * passes)
+    p = preds.new_empty(images, passes * at_once, sides.length, lanes, dtype=dtype)
+    shared = {"groups": p.shape[1], "classes": classes, "FROM_LOGITS": from_logits, "LANES": lanes}
 
-    p = preds.new_empty(images, classes, *pairs.labels.shape[2:], dtype=dtype)
-    runtime.launch(
-        _probability_kernel, pairs.programs, preds, p, *preds.stride(), classes, height, width, **constants
-    )
-    overlaps = p.new_empty(images, pairs.programs // images)
-    counts = p.new_zeros(images, 2, dtype=torch.int64)
+    pixels = runtime.block(runtime.THREADS, sides.pixels, 4096)
+    programs = images * triton.cdiv(sides.pixels, pixels)
+    runtime.launch(_probability_kernel, programs, preds, p, *sides, **shared, **floats.strides(preds), PIXELS=pixels)
+
+    programs, tiles = sides.tiles(per_thread=1, both_ends=True)
+    # Whole and half votes are exact in float64, so one launch can add up all three sums.
+    sums = p.new_empty(images, programs, 3, dtype=torch.float64)
     # A flag rather than a constant: with one binary, the value has the same bits with and without a gradient.
-    outputs = overlaps, counts, p if gradient is None else gradient, int(gradient is not None)
-    offsets = runtime.BLOCKS.field_offsets
-    runtime.launch(_field_kernel, pairs.programs, p, classes, *outputs, *pairs, OFFSETS=offsets, **constants)
-    weight, votes = (counts // 2).unbind(1)
-    return overlaps.sum(1, dtype=torch.float64) / 2, weight, votes
+    outputs = sums, p if gradient is None else gradient, int(gradient is not None)
+    # A block's size is a power of 2, so the groups of a pass are two blocks.
+    head = 1 << at_once.bit_length() - 1
+    constants = {"HEAD": head, "TAIL": at_once - head, "SEVERAL": pairs.annotators > 1, "OFFSETS": pairs.at_once}
+    runtime.launch(_field_kernel, images * programs, p, *outputs, *pairs, **shared, **constants, **tiles)
+    sums = sums.sum(1)
+    return sums[:, 0], sums[:, 1:].long()
 
 
-@runtime.kernel
+@runtime.kernel("p")
 def _probability_kernel(
     preds: tl.tensor,
     p: tl.tensor,
+    depth: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    groups: tl.tensor,
+    classes: tl.tensor,
     per_image: tl.tensor,
     per_class: tl.tensor,
+    per_slice: tl.tensor,
     per_row: tl.tensor,
     per_column: tl.tensor,
-    classes: tl.tensor,
-    height: tl.tensor,
-    width: tl.tensor,
+    CHANNELS_LAST: tl.constexpr,
     FROM_LOGITS: tl.constexpr,
-    CLASSES: tl.constexpr,
+    LANES: tl.constexpr,
     PIXELS: tl.constexpr,
 ) -> None:
-    image, _, length, place, y, x = locate(height, width, PIXELS)
-    inside = (y < height) & (x < width)
-    preds += image * per_image + y.to(tl.int64) * per_row + x.to(tl.int64) * per_column
-    p += image * classes * length + place
-    chunk = tl.arange(0, CLASSES).to(tl.int64)[:, None]
-    dtype = p.dtype.element_ty
+    image, _, z, y, x = scan(depth, height, width, PIXELS)
+    preds += image * per_image + z.to(tl.int64) * per_slice + y.to(tl.int64) * per_row
+    preds, inside = (preds + x.to(tl.int64) * per_column)[None, :], (z < depth)[None, :]
+    lane, length = tl.arange(0, LANES)[:, None], (depth * height * (width + (width & 1))).to(tl.int64)
+    p += (image * groups * length + place_of(z, y, x, height, width))[None, :] * LANES + lane
 
     if FROM_LOGITS:
-        top = tl.full([1, PIXELS], float("-inf"), dtype)
-        for first in range(0, classes, CLASSES):
-            logits = _scores(preds, per_class, first + chunk, classes, inside, dtype)
-            top = tl.maximum(top, tl.max(logits, 0)[None, :])
-        total = tl.full([1, PIXELS], 0, dtype)
-        for first in range(0, classes, CLASSES):
-            logits = _scores(preds, per_class, first + chunk, classes, inside, dtype)
-            total += tl.sum(tl.exp(logits - top), 0)[None, :]
-    for first in range(0, classes, CLASSES):
-        values = _scores(preds, per_class, first + chunk, classes, inside, dtype)
-        if FROM_LOGITS:
-            values = tl.exp(values - top) / total
-        tl.store(p + (first + chunk) * length, values, inside & (first + chunk < classes))
+        best = tl.full([LANES, PIXELS], float("-inf"), p.dtype.element_ty)
+        for first in range(0, classes, LANES):
+            best = tl.maximum(best, read(preds, inside, first + lane, classes, per_class, CHANNELS_LAST))
+        top, parts = tl.max(best, 0)[None, :], tl.full([LANES, PIXELS], 0, p.dtype.element_ty)
+        for first in range(0, classes, LANES):
+            parts += tl.exp(read(preds, inside, first + lane, classes, per_class, CHANNELS_LAST) - top)
+        total = tl.sum(parts, 0)[None, :]
+    for first in range(0, groups * LANES, LANES):
+        values = read(preds, inside, first + lane, classes, per_class, CHANNELS_LAST)
+        values = tl.exp(values - top) / total if FROM_LOGITS else tl.where(first + lane < classes, values, 0.0)
+        tl.store(p + first // LANES * length * LANES, values, inside)
 
 
-@triton.jit
-def _scores(
-    preds: tl.tensor,
-    per_class: tl.tensor,
-    c: tl.tensor,
-    classes: tl.tensor,
-    inside: tl.tensor,
-    dtype: tl.constexpr,
-) -> tl.tensor:
-    """(classes, pixels) of the input, widened. A class past the last holds -inf."""
-    values = tl.load(preds + c * per_class, inside & (c < classes), other=0.0)
-    if values.dtype == tl.bfloat16:  # older Tritons cannot convert it before sm_80
-        values = (values.to(tl.int16, bitcast=True).to(tl.int32) << 16).to(tl.float32, bitcast=True)
-    return tl.where(c < classes, values.to(dtype), float("-inf"))
-
-
-@runtime.kernel
+@runtime.kernel("p")
 def _field_kernel(
     p: tl.tensor,
-    classes: tl.tensor,
-    overlaps: tl.tensor,
-    counts: tl.tensor,
+    sums: tl.tensor,
     gradient: tl.tensor,
     with_gradient: tl.tensor,
-    labels: tl.tensor,
-    kept: tl.tensor,
-    table: tl.tensor,
+    codes: tl.tensor,
     annotators: tl.tensor,
+    table: tl.tensor,
+    rows: tl.tensor,
+    depth: tl.tensor,
     height: tl.tensor,
     width: tl.tensor,
+    groups: tl.tensor,
+    classes: tl.tensor,
     FROM_LOGITS: tl.constexpr,
-    CLASSES: tl.constexpr,
+    LANES: tl.constexpr,
+    HEAD: tl.constexpr,
+    TAIL: tl.constexpr,
+    SEVERAL: tl.constexpr,
     OFFSETS: tl.constexpr,
-    PIXELS: tl.constexpr,
+    PARITIES: tl.constexpr,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> None:
-    image, plane, length, place, y, x = locate(height, width, PIXELS)
-    first_offset, stop = tl.load(table + image * 4 + plane), tl.load(table + image * 4 + plane + 1)
-    inside = (y < height) & (x < width)
-    pixels = height.to(tl.int64) * width
-    p += image * classes * length
-    gradient += image * classes * pixels + y.to(tl.int64) * width + x
-    labels += image * annotators * length
-    kept += image * annotators * length
-    chunk = tl.arange(0, CLASSES).to(tl.int64)[:, None]
+    """Blocks of p and of the field are (groups, lanes, pixels)."""
+    image, parity, z, y, x, inside = locate(depth, height, width, PARITIES, ROWS, COLUMNS)
+    first_offset, listed = offsets_of(table, rows, image, parity, PARITIES)
+    place, length = place_of(z, y, x, height, width), (depth * height * (width + (width & 1))).to(tl.int64)
+    pixels, lane = (depth * height * width).to(tl.int64), tl.arange(0, LANES)[:, None]
+    codes += image * annotators * length + place
+    p += (image * groups * length + place) * LANES + lane
+    gradient += image * classes * pixels + (z * height + y) * width + x
+    written = tl.where(with_gradient != 0, classes, 0)
+    own = tl.load(codes, inside, 0)
 
-    dot = tl.full([1, PIXELS], 0, p.dtype.element_ty)
-    weight = tl.full([OFFSETS, PIXELS], 0, tl.int64)
+    dot = tl.full([1, ROWS * COLUMNS], 0, p.dtype.element_ty)
+    weight = tl.full([OFFSETS, ROWS * COLUMNS], 0, tl.int32)
     all_votes = weight
-    for first in range(0, classes, CLASSES):
-        c = first + chunk
-        # Past the last class, reading that one again is cheaper than a mask in the inner loop.
-        planes = p + tl.minimum(c, classes - 1) * length
-        field = tl.full([CLASSES, PIXELS], 0, p.dtype.element_ty)
-        for start in range(first_offset, stop, 3 * OFFSETS):
-            partner, paired = partners(table, start, stop, place, y, x, height, width, OFFSETS)
-            w, votes = vote(labels, kept, annotators, length, place, inside, partner, paired)
-            theirs = tl.load(planes[None, :, :] + partner[:, None, :], (w != 0)[:, None, :], other=0.0)
-            field += tl.sum(w.to(field.dtype)[:, None, :] * theirs, 0)
-            if first == 0:
-                weight += w
-                all_votes += votes
-        # A pixel without pairs takes part too, so that its NaN reaches the overlap.
-        mine = inside & (c < classes)
-        dot += tl.sum(tl.load(planes + place, mine, other=0.0) * field, 0)[None, :]
-        if with_gradient != 0:
-            tl.store(gradient + c * pixels, field, mine)
+    for group in range(0, groups, HEAD + TAIL):
+        head = group + tl.arange(0, HEAD)[:, None, None]
+        tail = group + HEAD + tl.arange(0, TAIL + (TAIL == 0))[:, None, None]
+        p_head, p_tail = p[None] + head * length * LANES, p[None] + tail * length * LANES
+        field_head, field_tail = tl.full(p_head.shape, 0, dot.dtype), tl.full(p_tail.shape, 0, dot.dtype)
+        offsets, weight, all_votes = first_offset, weight * 0, all_votes * 0
+        for first in range(0, listed, OFFSETS):
+            distance, paired = partners(offsets, listed - first, z, y, x, depth, height, width, PARITIES, OFFSETS)
+            together, votes = vote(codes, own, inside, distance, paired, annotators, length, SEVERAL)
+            w = 2 * together - votes
+            field_head += _gather(p_head, distance, w, LANES)
+            if TAIL > 0:
+                field_tail += _gather(p_tail, distance, w, LANES)
+            weight += w
+            all_votes += votes
+            offsets += 4 * OFFSETS
+        dot += _keep(field_head, p_head, gradient, head * LANES + lane[None], written, pixels, inside)
+        if TAIL > 0:
+            dot += _keep(field_tail, p_tail, gradient, tail * LANES + lane[None], written, pixels, inside)
 
-    tl.store(overlaps + tl.program_id(0), tl.sum(dot))
-    tl.atomic_add(counts + image * 2, tl.sum(weight), sem="relaxed")
-    tl.atomic_add(counts + image * 2 + 1, tl.sum(all_votes), sem="relaxed")
+    sums += tl.program_id(0).to(tl.int64) * 3
+    tl.store(sums, tl.sum(dot).to(tl.float64) * 0.5)
+    tl.store(sums + 1, tl.sum(weight.to(tl.int64)).to(tl.float64) * 0.5)
+    tl.store(sums + 2, tl.sum(all_votes.to(tl.int64)).to(tl.float64) * 0.5)
 
     if FROM_LOGITS:
         # The softmax's derivative needs `dot` over all classes, so it reads the field back. The barrier
         # is for the case that another thread of this program wrote it.
         tl.debug_barrier()
-        for first in range(0, tl.where(with_gradient != 0, classes, 0), CLASSES):
-            c = first + chunk
-            mine = inside & (c < classes)
-            field = tl.load(gradient + c * pixels, mine, other=0.0)
-            tl.store(gradient + c * pixels, tl.load(p + c * length + place, mine, other=0.0) * (field - dot), mine)
+        for c in range(0, written, LANES):
+            cells, mine = gradient + (c + lane) * pixels, inside & (c + lane < classes)
+            probabilities = tl.load(p + c // LANES * length * LANES, inside, 0.0)
+            tl.store(cells, probabilities * (tl.load(cells, mine, 0.0) - dot), mine)
+
+
+@triton.jit
+def _gather(p: tl.tensor, distance: tl.tensor, w: tl.tensor, LANES: tl.constexpr) -> tl.tensor:
+    """The sum of w * p_j over a block's offsets."""
+    if w.shape[0] == 1:
+        return w.to(p.dtype.element_ty)[None] * tl.load(p + distance.to(tl.int64) * LANES, (w != 0)[None], 0.0)
+    else:
+        w = w[:, None, None, :]
+        theirs = tl.load(p[None] + distance.to(tl.int64)[:, None, None, :] * LANES, w != 0, 0.0)
+        return tl.sum(w.to(theirs.dtype) * theirs, 0)
+
+
+@triton.jit
+def _keep(
+    field: tl.tensor,
+    p: tl.tensor,
+    gradient: tl.tensor,
+    c: tl.tensor,
+    written: tl.tensor,
+    pixels: tl.tensor,
+    inside: tl.tensor,
+) -> tl.tensor:
+    """Store the field of the classes `c`, and return their part of <p, field>."""
+    tl.store(gradient[None] + c * pixels, field, inside[None] & (c < written))
+    # A pixel without pairs takes part too, so that its NaN reaches the overlap.
+    return tl.sum(tl.sum(tl.load(p, inside[None], 0.0) * field, 0), 0)[None, :]

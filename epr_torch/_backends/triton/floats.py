@@ -1,0 +1,50 @@
+"""Floats on their way into and out of a kernel. bfloat16 goes by its bits: before sm_80 it has no conversions."""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+
+
+def strides(scores: Tensor) -> dict[str, Any]:
+    """The arguments that describe (B, C, D, H, W) scores. With CHANNELS_LAST, neighbouring threads share a pixel."""
+    names = "per_image", "per_class", "per_slice", "per_row", "per_column"
+    return dict(zip(names, scores.stride(), strict=True)) | {"CHANNELS_LAST": scores.stride(1) == 1}
+
+
+@triton.jit
+def read(
+    pixels: tl.tensor,
+    inside: tl.tensor,
+    c: tl.tensor,
+    classes: tl.tensor,
+    per_class: tl.tensor,
+    CHANNELS_LAST: tl.constexpr,
+) -> tl.tensor:
+    """(classes, pixels) of the scores, in float32 or wider. A class past the last holds -inf."""
+    values = tl.load(pixels + (c if CHANNELS_LAST else c.to(tl.int64) * per_class), inside & (c < classes), 0.0)
+    if values.dtype == tl.bfloat16:
+        values = (values.to(tl.int16, bitcast=True).to(tl.int32) << 16).to(tl.float32, bitcast=True)
+    if values.dtype == tl.float16:
+        values = values.to(tl.float32)
+    return tl.where(c < classes, values, float("-inf"))
+
+
+@triton.jit
+def write(pointers: tl.tensor, values: tl.tensor, mask: tl.tensor) -> None:
+    """Store float32 or float64 values, rounded to the nearest of the pointers' dtype."""
+    if pointers.dtype.element_ty == tl.bfloat16:
+        whole = values.to(tl.int32, bitcast=True)
+        upper = tl.where(values == values, (whole + 0x7FFF + (whole >> 16 & 1)) >> 16, 0x7FC0)
+        values = upper.to(tl.int16).to(tl.bfloat16, bitcast=True)
+    tl.store(pointers, values, mask)
+
+
+@triton.jit
+def from_bits(bits: tl.tensor) -> tl.tensor:
+    """The float64 that `runtime.bits` was given."""
+    return bits.to(tl.int64).to(tl.float64, bitcast=True)

@@ -1,0 +1,78 @@
+"""The loss from its sums, and its gradient from the overlap's: one launch each."""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from epr_torch._backends.contract import SoftLoss, SoftSums
+from epr_torch._backends.triton import runtime
+from epr_torch._backends.triton.floats import write
+
+
+def soft_loss(sums: SoftSums, dtype: torch.dtype, clamp: bool) -> SoftLoss:
+    """`Backend.soft_loss`."""
+    columns, images = sums[:3], len(sums.votes)
+    result = SoftLoss(*(sums.votes.new_empty(shape, dtype=dtype) for shape in (images, images, ())))
+    strides, block = (column.stride(0) for column in columns), runtime.block(runtime.THREADS, images, 1024)
+    runtime.launch(_loss_kernel, 1, *result, *columns, *strides, images, CLAMP=clamp, IMAGES=block)
+    return result
+
+
+def scale(gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Tensor:
+    """`Backend.scale`."""
+    scaled, size = torch.empty_like(gradient, dtype=dtype), gradient.shape[1:].numel()
+    block = runtime.block(8 * runtime.THREADS, size, 2**16)
+    factors = slope.contiguous(), upstream, upstream.stride(0)
+    runtime.launch(_scale_kernel, len(slope) * triton.cdiv(size, block), scaled, gradient, size, *factors, BLOCK=block)
+    return scaled
+
+
+@runtime.kernel()
+def _loss_kernel(
+    losses: tl.tensor,
+    slopes: tl.tensor,
+    scored: tl.tensor,
+    overlaps: tl.tensor,
+    weights: tl.tensor,
+    all_votes: tl.tensor,
+    per_overlap: tl.tensor,
+    per_weight: tl.tensor,
+    per_votes: tl.tensor,
+    images: tl.tensor,
+    CLAMP: tl.constexpr,
+    IMAGES: tl.constexpr,
+) -> None:
+    voted = tl.full([IMAGES], 0, tl.int32)
+    for first in range(0, images, IMAGES):
+        image = first + tl.arange(0, IMAGES).to(tl.int64)
+        inside = image < images
+        overlap = tl.load(overlaps + image * per_overlap, inside, 0.0).to(tl.float64)
+        weight = tl.load(weights + image * per_weight, inside, 0)
+        votes = tl.load(all_votes + image * per_votes, inside, 0)
+        divisor = tl.maximum(votes, 1).to(tl.float64)
+        loss = ((votes + weight).to(tl.float64) - 2 * overlap) / divisor
+        if CLAMP:
+            loss = tl.where(loss < 0, 0.0, tl.where(loss > 2, 2.0, loss))
+        tl.store(losses + image, tl.where(votes > 0, loss, 0.0), inside)
+        tl.store(slopes + image, tl.where(votes > 0, -2 / divisor, 0.0), inside)
+        voted += votes > 0
+    tl.store(scored, tl.maximum(tl.sum(voted, 0), 1))
+
+
+@runtime.kernel()
+def _scale_kernel(
+    scaled: tl.tensor,
+    gradient: tl.tensor,
+    size: tl.tensor,
+    slopes: tl.tensor,
+    upstream: tl.tensor,
+    per_upstream: tl.tensor,
+    BLOCK: tl.constexpr,
+) -> None:
+    program, blocks = tl.program_id(0).to(tl.int64), (size.to(tl.int64) + BLOCK - 1) // BLOCK
+    image, cell = program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
+    slope = tl.load(slopes + image)
+    factor = slope * tl.load(upstream + image * per_upstream)
+    values = tl.load(gradient + image * size + cell, cell < size, 0.0)
+    write(scaled + image * size + cell, tl.where(slope == 0, 0.0, values * factor), cell < size)
