@@ -44,12 +44,12 @@ def encode(target: Tensor, ignore: tuple[int, ...], preds: Tensor | None, measur
         preds = as_signed(preds.contiguous())[0]
         hashed = preds.dtype == torch.int64
         pred_slots = _slots(preds, sides) * hashed
-        pred_codes = preds.new_empty(images, sides.length, dtype=torch.int32 if hashed else preds.dtype)
+        pred_codes = preds.new_empty(images, sides.length, dtype=_code_dtype(preds))
 
     sizes = 8 * maps, maps * slots * (1 + 2 * axes), images * pred_slots
     sums, table, pred_table = target.new_zeros(sum(sizes), dtype=torch.int32).split(sizes)
     sums = sums.view(torch.int64).view(images, annotators, 4)
-    pixels = runtime.block(runtime.THREADS, sides.pixels, 1024)
+    pixels = runtime.block(4 * runtime.THREADS, sides.pixels, 1024)
     runtime.launch(
         _code_kernel,
         (maps + images * (preds is not None)) * triton.cdiv(sides.pixels, pixels),
@@ -130,9 +130,9 @@ def _find(
     mixed = (mixed ^ (mixed >> 32)) * 0x2545F4914F6CDD1D
     slot = (mixed >> 32 & 0x7FFFFFFF) * slots >> 31
     claimed = pixel < 0
-    # 0: all have found their slots. 1: some go on. Looking first spares nearly all pixels an atomic.
     busy = tl.full([], 1, tl.int32)
     while busy > 0:
+        # Looking first spares nearly all pixels an atomic.
         owner = tl.load(owners + slot * STRIDE, searching, -1, volatile=True)
         if tl.max((owner == 0).to(tl.int32), 0) > 0:
             # `atomic_cas` takes no mask. Idle lanes spread over the table, and expect a value that is never there.
@@ -173,13 +173,14 @@ def _measure(
     opens, closes = _ends(here, label, opens, closes, x, width, 1)
     if AXES == 3:
         opens, closes = _ends(here, label, opens, closes, z, depth, height * width)
-    if tl.max((opens | closes | claimed).to(tl.int32), 0) > 0:
-        regions = tl.sum(claimed.to(tl.int64), 0)
-        depths = _extend(box + 4, z, depth, opens, closes) - regions * depth if AXES == 3 else regions
-        tl.atomic_add(sums, regions, sem="relaxed")
-        tl.atomic_add(sums + 1, depths, sem="relaxed")
-        tl.atomic_add(sums + 2, _extend(box, y, height, opens, closes) - regions * height, sem="relaxed")
-        tl.atomic_add(sums + 3, _extend(box + 2, x, width, opens, closes) - regions * width, sem="relaxed")
+    heights = _extend(box, y, height, opens, closes, claimed)
+    widths = _extend(box + 2, x, width, opens, closes, claimed)
+    depths = _extend(box + 4, z, depth, opens, closes, claimed) if AXES == 3 else claimed.to(tl.int32)
+    if tl.max((claimed | (depths | heights | widths != 0)).to(tl.int32), 0) > 0:
+        tl.atomic_add(sums, tl.sum(claimed.to(tl.int64), 0), sem="relaxed")
+        tl.atomic_add(sums + 1, tl.sum(depths.to(tl.int64), 0), sem="relaxed")
+        tl.atomic_add(sums + 2, tl.sum(heights.to(tl.int64), 0), sem="relaxed")
+        tl.atomic_add(sums + 3, tl.sum(widths.to(tl.int64), 0), sem="relaxed")
 
 
 @triton.jit
@@ -199,9 +200,10 @@ def _ends(
 
 
 @triton.jit
-def _extend(ends: tl.tensor, position: tl.tensor, side: tl.tensor, opens: tl.tensor, closes: tl.tensor) -> tl.tensor:
-    """Push the boxes' two ends out, and sum the gains. In any order, a box's add up to its extent plus `side`."""
+def _extend(
+    ends: tl.tensor, position: tl.tensor, side: tl.tensor, opens: tl.tensor, closes: tl.tensor, claimed: tl.tensor
+) -> tl.tensor:
+    """Push a box's two ends out. In any order the gains add up to its extent, since its owner takes off `side`."""
     near = side - position - tl.atomic_max(ends, side - position, opens, sem="relaxed")
     far = position + 1 - tl.atomic_max(ends + 1, position + 1, closes, sem="relaxed")
-    gain = tl.where(opens & (near > 0), near, 0).to(tl.int64) + tl.where(closes & (far > 0), far, 0)
-    return tl.sum(gain, 0)
+    return tl.where(opens & (near > 0), near, 0) + tl.where(closes & (far > 0), far, 0) - tl.where(claimed, side, 0)

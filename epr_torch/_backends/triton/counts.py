@@ -12,10 +12,11 @@ from epr_torch._backends.triton.pairs import Pairs, offsets_of, partners, vote
 
 def count(preds: Tensor, pairs: Pairs, terms: bool) -> Tensor:
     """`Backend.count_terms` or `Backend.count_table`, for the prediction's codes."""
-    several, sides = pairs.annotators > 1, Sides(*pairs[-3:])
-    programs, tiles = sides.tiles(per_thread=4 if terms or several else 8, both_ends=False)
+    per_thread = 4 if terms or pairs.annotators > 1 else 8
+    programs, tiles = Sides(*pairs[-3:]).tiles(per_thread, both_ends=False)
     counts = preds.new_empty(len(preds), programs, 5 if terms else 4, dtype=torch.int64)
-    constants = {"TERMS": terms, "SEVERAL": several, "OFFSETS": pairs.at_once, **tiles}
+    half = 16 if pairs.rows * pairs.annotators < 2**15 else 32
+    constants = {"HALF": half, "TERMS": terms, **pairs.constants, **tiles}
     runtime.launch(_count_kernel, len(preds) * programs, counts, preds, *pairs, **constants)
     return counts.sum(1)
 
@@ -31,6 +32,7 @@ def _count_kernel(
     depth: tl.tensor,
     height: tl.tensor,
     width: tl.tensor,
+    HALF: tl.constexpr,
     TERMS: tl.constexpr,
     SEVERAL: tl.constexpr,
     OFFSETS: tl.constexpr,
@@ -45,28 +47,25 @@ def _count_kernel(
     codes += image * annotators * length + place
     predicted, own = tl.load(preds, inside, 0), tl.load(codes, inside, 0)
 
-    # Sums over all pairs and over those that the prediction joins: of the votes that it could win, and of all.
-    wanted = tl.full([OFFSETS, ROWS * COLUMNS], 0, tl.int32)
-    wanted_joined, total, total_joined, all_votes, voted = wanted, wanted, wanted, wanted, wanted
+    # Each is two counters: its low HALF of the bits for the pairs that are predicted apart, the rest for those joined.
+    for_together = tl.full([OFFSETS, ROWS * COLUMNS], 0, tl.int32 if HALF == 16 else tl.int64)
+    total, all_votes, voted = for_together, for_together, for_together
     for first in range(0, listed, OFFSETS):
         distance, paired = partners(offsets, listed - first, z, y, x, depth, height, width, PARITIES, OFFSETS)
         together, votes = vote(codes, own, inside, distance, paired, annotators, length, SEVERAL)
-        joined = (tl.load(preds + distance, paired) == predicted).to(tl.int32)
+        unit = tl.where(tl.load(preds + distance, paired) == predicted, 1 << HALF, 1).to(total.dtype)
         if TERMS:
             all_votes += votes
             voted += tl.minimum(votes, 1)
             # Opposite votes cancel, which leaves |w| votes that are all of one mind.
             w = 2 * together - votes
             together, votes = tl.maximum(w, 0), tl.abs(w)
-        wanted += together
-        wanted_joined += together * joined
-        total += votes
-        total_joined += votes * joined
+        for_together += together * unit
+        total += votes * unit
         offsets += 4 * OFFSETS
 
-    n11 = _sum(wanted_joined)
-    n10, n01 = _sum(wanted) - n11, _sum(total_joined) - n11
-    n00 = _sum(total) - n11 - n10 - n01
+    n10, n11 = _sum(for_together & (1 << HALF) - 1), _sum(for_together >> HALF)
+    n00, n01 = _sum(total & (1 << HALF) - 1) - n10, _sum(total >> HALF) - n11
     counts += tl.program_id(0).to(tl.int64) * (5 if TERMS else 4)
     if TERMS:
         tl.store(counts, n11)

@@ -17,21 +17,35 @@ def strides(scores: Tensor) -> dict[str, Any]:
 
 
 @triton.jit
-def read(
-    pixels: tl.tensor,
-    inside: tl.tensor,
-    c: tl.tensor,
-    classes: tl.tensor,
+def first_classes(
+    image: tl.tensor,
+    z: tl.tensor,
+    y: tl.tensor,
+    x: tl.tensor,
+    per_image: tl.tensor,
     per_class: tl.tensor,
+    per_slice: tl.tensor,
+    per_row: tl.tensor,
+    per_column: tl.tensor,
     CHANNELS_LAST: tl.constexpr,
-) -> tl.tensor:
-    """(classes, pixels) of the scores, in float32 or wider. A class past the last holds -inf."""
-    values = tl.load(pixels + (c if CHANNELS_LAST else c.to(tl.int64) * per_class), inside & (c < classes), 0.0)
+    CLASSES: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """The int64 indices of a (classes, pixels) block of the scores, and the step to the next classes."""
+    pixels = image * per_image + z.to(tl.int64) * per_slice + y.to(tl.int64) * per_row + x.to(tl.int64) * per_column
+    stride = tl.full([], 1, tl.int64) if CHANNELS_LAST else per_class.to(tl.int64)
+    return pixels[None, :] + tl.arange(0, CLASSES)[:, None] * stride, CLASSES * stride
+
+
+@triton.jit
+def read(scores: tl.tensor, inside: tl.tensor, left: tl.tensor) -> tl.tensor:
+    """A (classes, pixels) block in float32 or wider. Past the classes that are `left` it holds -inf."""
+    exists = tl.arange(0, scores.shape[0])[:, None] < left
+    values = tl.load(scores, inside[None, :] & exists, 0.0)
     if values.dtype == tl.bfloat16:
         values = (values.to(tl.int16, bitcast=True).to(tl.int32) << 16).to(tl.float32, bitcast=True)
     if values.dtype == tl.float16:
         values = values.to(tl.float32)
-    return tl.where(c < classes, values, float("-inf"))
+    return tl.where(exists, values, float("-inf"))
 
 
 @triton.jit

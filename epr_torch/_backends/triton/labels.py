@@ -6,7 +6,7 @@ import triton.language as tl
 from torch import Tensor
 
 from epr_torch._backends.triton import floats, runtime
-from epr_torch._backends.triton.floats import from_bits, read
+from epr_torch._backends.triton.floats import first_classes, from_bits, read
 from epr_torch._backends.triton.layout import Sides, scan
 
 
@@ -51,15 +51,18 @@ def _label_kernel(
     PIXELS: tl.constexpr,
 ) -> None:
     image, pixel, z, y, x = scan(depth, height, width, PIXELS)
-    scores += image * per_image + z.to(tl.int64) * per_slice + y.to(tl.int64) * per_row
-    scores, inside = (scores + x.to(tl.int64) * per_column)[None, :], (z < depth)[None, :]
+    cells, step = first_classes(
+        image, z, y, x, per_image, per_class, per_slice, per_row, per_column, CHANNELS_LAST, CLASSES
+    )
+    scores, inside = scores + cells, z < depth
 
     # Each row of the block keeps the best of its own classes, and the rows meet once, at the end.
     chunk = tl.arange(0, CLASSES)[:, None]
-    best = read(scores, inside, chunk, classes, per_class, CHANNELS_LAST)
+    best = read(scores, inside, classes)
     index, is_nan = tl.broadcast_to(chunk, CLASSES, PIXELS), best != best
     for first in range(CLASSES, classes, CLASSES):
-        values = read(scores, inside, first + chunk, classes, per_class, CHANNELS_LAST)
+        scores += step
+        values = read(scores, inside, classes - first)
         index = tl.where(values > best, first + chunk, index)
         best = tl.where(values > best, values, best)
         is_nan |= values != values
@@ -68,6 +71,6 @@ def _label_kernel(
         label = top > from_bits(threshold).to(top.dtype)
     else:
         label = tl.min(tl.where(best == top[None, :], index, classes - 1), 0)
-    tl.store(labels + image * depth * height * width + pixel, label, z < depth)
+    tl.store(labels + image * depth * height * width + pixel, label, inside)
     if found_nan is not None:
         tl.store(found_nan, 1, tl.max(is_nan.to(tl.int32)) > 0)

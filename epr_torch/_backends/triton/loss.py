@@ -22,7 +22,7 @@ def soft_loss(sums: SoftSums, dtype: torch.dtype, clamp: bool) -> SoftLoss:
 def scale(gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Tensor:
     """`Backend.scale`."""
     scaled, size = torch.empty_like(gradient, dtype=dtype), gradient.shape[1:].numel()
-    block = runtime.block(8 * runtime.THREADS, size, 2**16)
+    block = runtime.block(16 * runtime.THREADS, size, 2**16)
     factors = slope.contiguous(), upstream, upstream.stride(0)
     runtime.launch(_scale_kernel, len(slope) * triton.cdiv(size, block), scaled, gradient, size, *factors, BLOCK=block)
     return scaled
@@ -71,8 +71,8 @@ def _scale_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     program, blocks = tl.program_id(0).to(tl.int64), (size.to(tl.int64) + BLOCK - 1) // BLOCK
-    image, cell = program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
+    image, first, cell = program // blocks, program % blocks * BLOCK, tl.arange(0, BLOCK)
+    start, inside = image * size + first, cell < tl.minimum(size - first, BLOCK).to(tl.int32)
     slope = tl.load(slopes + image)
-    factor = slope * tl.load(upstream + image * per_upstream)
-    values = tl.load(gradient + image * size + cell, cell < size, 0.0)
-    write(scaled + image * size + cell, tl.where(slope == 0, 0.0, values * factor), cell < size)
+    factor = tl.where(slope == 0, 0.0, slope * tl.load(upstream + image * per_upstream))
+    write(scaled + start + cell, factor * tl.load(gradient + start + cell, inside & (slope != 0), 0.0), inside)

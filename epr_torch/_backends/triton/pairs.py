@@ -27,9 +27,9 @@ class Pairs(NamedTuple):
     width: int
 
     @property
-    def at_once(self) -> int:
-        """The number of offsets in a block."""
-        return runtime.block(1, self.rows, 64)
+    def constants(self) -> dict[str, int]:
+        """Those of `partners` and `vote`."""
+        return {"OFFSETS": runtime.block(1, self.rows, 64), "SEVERAL": self.annotators > 1}
 
 
 @triton.jit
@@ -59,8 +59,9 @@ def partners(
     if OFFSETS > 1:
         listed = tl.arange(0, OFFSETS)[:, None] < left
         offsets += 4 * tl.arange(0, OFFSETS)[:, None]
-    # Without a sign, what is before the first row or column is past the last.
-    paired = (y + tl.load(offsets + 1, listed)).to(tl.uint32) < height.to(tl.uint32)
+    # Without a sign, what is before the first row or column is past the last. An image's anchors never look up.
+    dy = tl.load(offsets + 1, listed)
+    paired = dy < height - y if PARITIES == 2 else (y + dy).to(tl.uint32) < height.to(tl.uint32)
     paired &= (x + tl.load(offsets + 2, listed)).to(tl.uint32) < width.to(tl.uint32)
     if PARITIES == 8:
         paired &= (z + tl.load(offsets, listed)).to(tl.uint32) < depth.to(tl.uint32)
@@ -95,4 +96,4 @@ def vote(
 def _vote(own: tl.tensor, theirs: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """One annotator's. A code is 0 where there is no vote, and positive elsewhere."""
     own, theirs = own.to(tl.int32), theirs.to(tl.int32)
-    return (theirs == tl.where(own > 0, own, -1)).to(tl.int32), tl.minimum(theirs, tl.minimum(own, 1))
+    return (theirs == tl.where(own > 0, own, -1)).to(tl.int32), tl.minimum(theirs, (own > 0).to(tl.int32))

@@ -16,7 +16,7 @@ import triton.language as tl
 from torch import Tensor
 
 from epr_torch._backends.triton import floats, runtime
-from epr_torch._backends.triton.floats import read
+from epr_torch._backends.triton.floats import first_classes, read
 from epr_torch._backends.triton.layout import Sides, locate, place_of, scan
 from epr_torch._backends.triton.pairs import Pairs, offsets_of, partners, vote
 
@@ -46,8 +46,8 @@ def soft_sums(preds: Tensor, pairs: Pairs, from_logits: bool, gradient: Tensor |
     outputs = sums, p if gradient is None else gradient, int(gradient is not None)
     # A block's size is a power of 2, so the groups of a pass are two blocks.
     head = 1 << at_once.bit_length() - 1
-    constants = {"HEAD": head, "TAIL": at_once - head, "SEVERAL": pairs.annotators > 1, "OFFSETS": pairs.at_once}
-    runtime.launch(_field_kernel, images * programs, p, *outputs, *pairs, **shared, **constants, **tiles)
+    blocks = {"HEAD": head, "TAIL": at_once - head, "ONE_PASS": passes == 1, **pairs.constants, **tiles}
+    runtime.launch(_field_kernel, images * programs, p, *outputs, *pairs, **shared, **blocks)
     sums = sums.sum(1)
     return sums[:, 0], sums[:, 1:].long()
 
@@ -72,23 +72,25 @@ def _probability_kernel(
     PIXELS: tl.constexpr,
 ) -> None:
     image, _, z, y, x = scan(depth, height, width, PIXELS)
-    preds += image * per_image + z.to(tl.int64) * per_slice + y.to(tl.int64) * per_row
-    preds, inside = (preds + x.to(tl.int64) * per_column)[None, :], (z < depth)[None, :]
+    cells, step = first_classes(
+        image, z, y, x, per_image, per_class, per_slice, per_row, per_column, CHANNELS_LAST, LANES
+    )
+    preds, inside = preds + cells, z < depth
     lane, length = tl.arange(0, LANES)[:, None], (depth * height * (width + (width & 1))).to(tl.int64)
     p += (image * groups * length + place_of(z, y, x, height, width))[None, :] * LANES + lane
 
     if FROM_LOGITS:
         best = tl.full([LANES, PIXELS], float("-inf"), p.dtype.element_ty)
-        for first in range(0, classes, LANES):
-            best = tl.maximum(best, read(preds, inside, first + lane, classes, per_class, CHANNELS_LAST))
+        for group in range(groups):
+            best = tl.maximum(best, read(preds + group * step, inside, classes - group * LANES))
         top, parts = tl.max(best, 0)[None, :], tl.full([LANES, PIXELS], 0, p.dtype.element_ty)
-        for first in range(0, classes, LANES):
-            parts += tl.exp(read(preds, inside, first + lane, classes, per_class, CHANNELS_LAST) - top)
+        for group in range(groups):
+            parts += tl.exp(read(preds + group * step, inside, classes - group * LANES) - top)
         total = tl.sum(parts, 0)[None, :]
-    for first in range(0, groups * LANES, LANES):
-        values = read(preds, inside, first + lane, classes, per_class, CHANNELS_LAST)
-        values = tl.exp(values - top) / total if FROM_LOGITS else tl.where(first + lane < classes, values, 0.0)
-        tl.store(p + first // LANES * length * LANES, values, inside)
+    for group in range(groups):
+        values = read(preds + group * step, inside, classes - group * LANES)
+        values = tl.exp(values - top) / total if FROM_LOGITS else tl.where(group * LANES + lane < classes, values, 0.0)
+        tl.store(p + group * length * LANES, values, inside[None, :])
 
 
 @runtime.kernel("p")
@@ -110,6 +112,7 @@ def _field_kernel(
     LANES: tl.constexpr,
     HEAD: tl.constexpr,
     TAIL: tl.constexpr,
+    ONE_PASS: tl.constexpr,
     SEVERAL: tl.constexpr,
     OFFSETS: tl.constexpr,
     PARITIES: tl.constexpr,
@@ -123,7 +126,7 @@ def _field_kernel(
     pixels, lane = (depth * height * width).to(tl.int64), tl.arange(0, LANES)[:, None]
     codes += image * annotators * length + place
     p += (image * groups * length + place) * LANES + lane
-    gradient += image * classes * pixels + (z * height + y) * width + x
+    gradient += image * classes * pixels + (z * height + y) * width + x + lane * pixels
     written = tl.where(with_gradient != 0, classes, 0)
     own = tl.load(codes, inside, 0)
 
@@ -146,23 +149,33 @@ def _field_kernel(
             weight += w
             all_votes += votes
             offsets += 4 * OFFSETS
-        dot += _keep(field_head, p_head, gradient, head * LANES + lane[None], written, pixels, inside)
+
+        # A pixel without pairs takes part too, so that its NaN reaches the overlap.
+        own_head, own_tail = tl.load(p_head, inside[None], 0.0), field_tail
+        dot += tl.sum(tl.sum(own_head * field_head, 0), 0)[None, :]
         if TAIL > 0:
-            dot += _keep(field_tail, p_tail, gradient, tail * LANES + lane[None], written, pixels, inside)
+            own_tail = tl.load(p_tail, inside[None], 0.0)
+            dot += tl.sum(tl.sum(own_tail * field_tail, 0), 0)[None, :]
+        if FROM_LOGITS and ONE_PASS:
+            field_head, field_tail = own_head * (field_head - dot[None]), own_tail * (field_tail - dot[None])
+        tl.store(gradient + head * LANES * pixels, field_head, inside & (lane < written - head * LANES))
+        if TAIL > 0:
+            tl.store(gradient + tail * LANES * pixels, field_tail, inside & (lane < written - tail * LANES))
 
     sums += tl.program_id(0).to(tl.int64) * 3
     tl.store(sums, tl.sum(dot).to(tl.float64) * 0.5)
     tl.store(sums + 1, tl.sum(weight.to(tl.int64)).to(tl.float64) * 0.5)
     tl.store(sums + 2, tl.sum(all_votes.to(tl.int64)).to(tl.float64) * 0.5)
 
-    if FROM_LOGITS:
+    if FROM_LOGITS and not ONE_PASS:
         # The softmax's derivative needs `dot` over all classes, so it reads the field back. The barrier
         # is for the case that another thread of this program wrote it.
         tl.debug_barrier()
         for c in range(0, written, LANES):
-            cells, mine = gradient + (c + lane) * pixels, inside & (c + lane < classes)
-            probabilities = tl.load(p + c // LANES * length * LANES, inside, 0.0)
-            tl.store(cells, probabilities * (tl.load(cells, mine, 0.0) - dot), mine)
+            mine = inside & (lane < classes - c)
+            tl.store(gradient, tl.load(p, inside, 0.0) * (tl.load(gradient, mine, 0.0) - dot), mine)
+            gradient += LANES * pixels
+            p += LANES * length
 
 
 @triton.jit
@@ -174,19 +187,3 @@ def _gather(p: tl.tensor, distance: tl.tensor, w: tl.tensor, LANES: tl.constexpr
         w = w[:, None, None, :]
         theirs = tl.load(p[None] + distance.to(tl.int64)[:, None, None, :] * LANES, w != 0, 0.0)
         return tl.sum(w.to(theirs.dtype) * theirs, 0)
-
-
-@triton.jit
-def _keep(
-    field: tl.tensor,
-    p: tl.tensor,
-    gradient: tl.tensor,
-    c: tl.tensor,
-    written: tl.tensor,
-    pixels: tl.tensor,
-    inside: tl.tensor,
-) -> tl.tensor:
-    """Store the field of the classes `c`, and return their part of <p, field>."""
-    tl.store(gradient[None] + c * pixels, field, inside[None] & (c < written))
-    # A pixel without pairs takes part too, so that its NaN reaches the overlap.
-    return tl.sum(tl.sum(tl.load(p, inside[None], 0.0) * field, 0), 0)[None, :]
