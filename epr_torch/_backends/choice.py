@@ -41,6 +41,11 @@ def resolve(name: str, device: torch.device) -> type[Backend]:
     return _chosen[name, device]
 
 
+def capturing(device: torch.device) -> bool:
+    """Whether work for `device` is being recorded into a CUDA graph, rather than done."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def _wanted(name: str, device: torch.device) -> str:
     return _FASTEST.get(device.type, "torch") if name == "auto" else name
 
@@ -54,6 +59,11 @@ def _load(name: str, device: torch.device) -> type[Backend]:
 
 def _fall_back(name: str, device: torch.device, error: Exception) -> type[Backend]:
     """The portable back end: for good, or for this call if the failure may pass. A named back end raises."""
+    if capturing(device):  # a self-check cannot wait there, and neither can the portable back end
+        raise RuntimeError(
+            "The kernels could not be checked or started while a CUDA graph is being captured. Make the same "
+            "call once before the capture."
+        ) from error
     wanted, passing = _wanted(name, device), _may_pass(error)
     reason = f"cannot run on {device}: {error}.{'' if passing else _NEEDS.get(wanted, '')}"
     if name != "auto":

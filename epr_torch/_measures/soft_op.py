@@ -29,10 +29,12 @@ Outputs = tuple[Tensor, Tensor, Tensor, Tensor]
 _SCHEMA = (
     "(Tensor preds, Tensor[] targets, bool listed, bool from_logits, bool with_gradient, str backend, "
     "float alpha, float beta, str regions, float[]? granularity, str pairs, SymInt[] ignore_index, "
-    "str input_format, bool validate_args) -> (Tensor, Tensor, Tensor, Tensor)"
+    "str input_format, bool validate_args, Tensor? on_host) -> (Tensor, Tensor, Tensor, Tensor)"
 )
-# A CUDA graph would replay the grids of the batch that it recorded. The tag exists from PyTorch 2.8.
+# Some options wait for the device, as does a fallback that no trace can foresee, so the compiler must leave the
+# operator out of its CUDA graphs. The tag says so from PyTorch 2.8. Before that, an input on the CPU does.
 _TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if torch.__version__ >= "2.8" else {}
+_ON_HOST = None if _TAGS else torch.zeros(1, device="cpu")
 
 
 def soft_epr(
@@ -57,6 +59,7 @@ def soft_epr(
         [label for label in options.ignore_index if -(2**63) <= label < 2**63],
         options.input_format,
         options.validate_args,
+        _ON_HOST if torch.compiler.is_compiling() else None,
     )
     return loss, images
 
@@ -86,7 +89,7 @@ def forward(
 
 
 def _unflattened(spatial_dims: int, *flat: Any) -> Options:
-    backend, alpha, beta, regions, granularity, pairs, ignore_index, input_format, validate_args = flat
+    backend, alpha, beta, regions, granularity, pairs, ignore_index, input_format, validate_args, _ = flat
     size, ignore = granularity and tuple(granularity), tuple(ignore_index)
     return Options(alpha, beta, regions, size, pairs, ignore, input_format, backend, validate_args, spatial_dims)
 

@@ -12,6 +12,7 @@ from torchmetrics import Metric
 
 from epr_torch import _settings
 from epr_torch._awps.rule import Rule
+from epr_torch._backends.choice import capturing
 from epr_torch._inputs.batch import read_batch
 from epr_torch._inputs.tensors import Maps
 from epr_torch._interface.attributes import WithOptions
@@ -64,6 +65,12 @@ class MeanOverImages(WithOptions, Metric):
 
     def update(self, preds: Maps, target: Maps) -> None:
         """Add a batch. One that is refused leaves the state as it was."""
+        if capturing(self.total.device):
+            raise RuntimeError(
+                "A metric's update cannot be captured in a CUDA graph: replaying it would not add to the state. "
+                "Call it on the graph's outputs after each replay, or capture the function of "
+                "`epr_torch.functional` that gives the same score."
+            )
         batch = read_batch(preds, target, self._options, vars(self).setdefault("_warned", set()))
         sums = self._measure.rows(batch, self._options).sum(0).to(self.total.device)
         # Never in place: the state may be an inference tensor, or be shared with another metric.

@@ -1,21 +1,24 @@
 """What the library asks of an accelerator, seen on meta tensors: its launches, its waits and its tensors."""
 
+from functools import partial
 from importlib import import_module
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from epr_torch import ExtendedProbabilisticRand
 from epr_torch import functional as F
-from epr_torch._backends.choice import resolve
-from epr_torch.functional import _soft
+from epr_torch._backends import choice
+from epr_torch._measures import soft_op
 from tests.conftest import HAS_TRITON
 from tests.scenes import blobs, scores
 
 aten = torch.ops.aten
 FIXED = {"granularity": (20, 20)}
+VOLUMES = {"size": (5, 8, 9), "spatial_dims": 3}
 BACKENDS = ["torch", "triton"] if HAS_TRITON else ["torch"]
 
 
@@ -37,16 +40,27 @@ class Accelerator(TorchDispatchMode):
         result = func(*args, **kwargs)
         if func is aten.lift_fresh.default:
             self.waits += result.is_meta  # `torch.tensor(values, device=...)` is a blocking copy
-        elif not func.is_view:
+        elif not func.is_view and "empty" not in str(func):
             self.launch(str(func), tree_leaves((args, kwargs, result)))
         return result
 
     def launch(self, name, values):
         tensors = [value for value in values if isinstance(value, torch.Tensor)]
+        if not any(tensor.is_meta for tensor in tensors):  # arithmetic on the host
+            return
         assert all(tensor.is_meta for tensor in tensors), f"{name} has a tensor on another device"
         self.launches.append(name)
         self.dtypes |= {tensor.dtype for tensor in tensors}
         self.largest = max([self.largest, *(tensor.untyped_storage().nbytes() for tensor in tensors)])
+
+
+def backward(preds, target, **options):
+    return torch.autograd.grad(F.soft_epr_loss(preds, target, **options), preds)
+
+
+def update(metric, preds, target):
+    metric.update(preds, target)
+    return metric.total
 
 
 JOBS = {
@@ -56,16 +70,27 @@ JOBS = {
     "binary loss": lambda preds, target, **options: F.soft_epr_loss(preds[:, :1], target, **options),
     "module": lambda metric, preds, target: metric(preds, target),
 }
+UPDATES = "update", "update on labels"
+needs_triton = pytest.mark.skipif(not HAS_TRITON, reason="needs Triton")
 
 
 @pytest.fixture
 def watch(monkeypatch):
     """Runs a job on meta tensors, with Triton's launches recorded rather than made."""
-    # On meta tensors the loss's operator would only work out its shapes, so call its body.
-    body = _soft.soft_epr._init_fn
-    monkeypatch.setattr(_soft, "soft_epr", lambda *arguments: body(*arguments))
 
-    def watch(job, backend, images=2, size=(41, 50), listed=False, **options):
+    # On meta tensors the loss's operators would only work out their shapes, so call their bodies.
+    class Operator(torch.autograd.Function):
+        forward, setup_context = staticmethod(soft_op.forward), staticmethod(soft_op._save)
+
+        @staticmethod
+        def backward(ctx, *upstream):
+            return soft_op._backward(ctx, *upstream)[0], *[None] * len(ctx.others)
+
+    monkeypatch.setattr(soft_op, "operator", Operator.apply)
+    monkeypatch.setattr(soft_op, "_scale", soft_op._scale._init_fn)
+    monkeypatch.setattr(choice, "_chosen", {})
+
+    def watch(job, backend, images=2, size=(41, 50), listed=False, annotators=3, classes=4, **options):
         accelerator = Accelerator()
         if backend == "triton":
             package = import_module("epr_torch._backends.triton")
@@ -73,26 +98,110 @@ def watch(monkeypatch):
             monkeypatch.setattr(
                 package.runtime, "launch", lambda kernel, *args, **_: accelerator.launch(kernel.fn.__name__, args)
             )
-        preds = torch.empty(images, 4, *size, dtype=torch.float16, device="meta", requires_grad=True)
-        target = torch.empty(images, 3, *size, dtype=torch.int64, device="meta")
-        options |= {"backend": backend, "ignore_index": (0, 255), "validate_args": False}
-        inputs = preds, list(target) if listed else target
-        if job == "module":
+        preds = torch.empty(images, classes, *size, dtype=torch.float16, device="meta", requires_grad=True)
+        target = torch.empty(images, annotators, *size, dtype=torch.int64, device="meta")
+        options = {"backend": backend, "ignore_index": (0, 255), "validate_args": False} | options
+        inputs = (
+            target[:, 0].contiguous() if job == "update on labels" else preds,
+            list(target) if listed else target,
+        )
+        if job == "module" or job in UPDATES:
             inputs, options = (ExtendedProbabilisticRand(**options).to("meta"), *inputs), {}
         with accelerator:
-            result = JOBS.get(job, job)(*inputs, **options)
+            result = (update if job in UPDATES else JOBS.get(job, job))(*inputs, **options)
         assert all(value.is_meta for value in tree_leaves(result))
         return accelerator
 
-    yield watch
-    resolve.cache_clear()
+    return watch
 
 
-@pytest.mark.parametrize("name", BACKENDS)
 @pytest.mark.parametrize("job", JOBS)
-def test_one_wait_to_measure_the_granularity_and_none_if_it_is_fixed(watch, job, name):
-    assert watch(job, name).waits == watch(job, name, listed=True).waits == 1
-    assert watch(job, name, images=1, **FIXED).waits == 0
+def test_the_portable_back_end_waits_once_to_measure_the_granularity_and_not_if_it_is_fixed(watch, job):
+    assert watch(job, "torch").waits == watch(job, "torch", listed=True).waits == 1
+    assert watch(job, "torch", images=1, **FIXED).waits == 0
+
+
+@needs_triton
+@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("given", [{}, FIXED, {"listed": True}, VOLUMES], ids=str)
+def test_triton_never_waits(watch, job, given):
+    assert watch(job, "triton", **given).waits == 0
+
+
+@needs_triton
+@pytest.mark.parametrize(("job", "launches"), [("update on labels", 9), ("update", 10), (backward, 13)])
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"annotators": 1, "ignore_index": None},
+        {"images": 33, "size": (513, 700), "beta": 0.01, "classes": 150},
+        {"annotators": 9, "ignore_index": range(20)},
+        FIXED,
+        VOLUMES,
+    ],
+    ids=str,
+)
+def test_tritons_launches_do_not_depend_on_the_input(watch, job, launches, given):
+    assert len(watch(job, "triton", **given).launches) == launches
+
+
+@needs_triton
+@pytest.mark.parametrize("given", [{"balanced": True}, {"threshold": 0.5, "classes": 1}], ids=str)
+def test_balance_and_a_threshold_cost_triton_no_launch_and_no_wait(watch, given):
+    accelerator = watch("update", "triton", **given)
+    assert (len(accelerator.launches), accelerator.waits) == (10, 0)
+
+
+def test_the_loss_over_all_pairs_never_waits(watch):
+    assert watch(backward, "torch", pairs="all").waits == 0
+
+
+class Elsewhere(TorchFunctionMode):
+    """Lets CPU tensors claim another device, for work whose sizes depend on values, which meta tensors lack."""
+
+    def __init__(self):
+        super().__init__()
+        self.waits = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func == torch.Tensor.device.__get__:
+            return torch.device("xpu")
+        reads = "nonzero", "unique", "unique_consecutive", "cpu", "tolist", "item", "__bool__", "__int__", "tensor"
+        self.waits += func.__name__ in reads
+        return func(
+            *args, **{name: "cpu" if name == "device" else value for name, value in (kwargs or {}).items()}
+        )
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        partial(F.extended_probabilistic_rand, pairs="all"),
+        F.adjusted_rand,
+        F.adapted_rand_error,
+        F.variation_of_information,
+        F.segmentation_covering,
+    ],
+)
+def test_measures_over_all_pairs_wait_as_often_for_any_batch(monkeypatch, function):
+    monkeypatch.setattr(choice, "_chosen", {})
+    waits = set()
+    for images, annotators, form in [(1, 1, torch.clone), (5, 2, torch.clone), (4, 2, list)]:
+        inputs = form(blobs(images, 7, 9)), form(blobs(images, annotators, 7, 9, seed=1))
+        with Elsewhere() as accelerator:
+            value = function(*inputs, ignore_index=1)
+        assert value == function(*inputs, ignore_index=1, backend="torch")
+        waits.add(accelerator.waits)
+    assert waits == {7}
+
+
+@pytest.mark.parametrize(("version", "warnings"), [("2.8.0", 1), ("2.9.0", 0), ("2.13.0", 0)])
+def test_a_pytorch_that_is_too_old_for_mps_is_named_once(monkeypatch, recwarn, version, warnings):
+    monkeypatch.setattr(choice, "_chosen", {})
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)(version))
+    for _ in range(2):
+        choice.resolve("auto", torch.device("mps"))
+    assert sum("2.9 or later on MPS" in str(warning.message) for warning in recwarn) == warnings
 
 
 @pytest.mark.parametrize("job", [*JOBS, F.disagreement_map])
@@ -115,18 +224,6 @@ def test_portable_temporaries_are_bounded(watch, job):
     assert watch(job, "torch", images=1, size=(1500, 1500), granularity=(400, 400)).largest <= 2**27
 
 
-@pytest.mark.skipif(not HAS_TRITON, reason="needs Triton")
-@pytest.mark.parametrize("job", JOBS)
-def test_triton_launches_depend_on_neither_the_batch_nor_the_offsets(watch, job):
-    launches = watch(job, "triton", images=1, beta=0.5).launches
-    assert watch(job, "triton", images=33, size=(513, 700), beta=0.01).launches == launches
-    pair_kernels = ["_probability_kernel", "_field_kernel"] if "loss" in job else ["_count_kernel"]
-    assert [name for name in launches if name.endswith("_kernel")] == ["_box_kernel", *pair_kernels]
-    few, many = (watch(job, "triton", images=n, beta=beta, **FIXED).launches for n, beta in [(1, 0.5), (9, 0.01)])
-    assert few == many
-    assert [name for name in few if name.endswith("_kernel")] == pair_kernels
-
-
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [(lambda x: x + torch.ones(()), "another device"), (lambda x: x.sum().item(), "meta tensors")],
@@ -146,10 +243,9 @@ def test_the_watch_counts_blocking_copies():
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("name", BACKENDS)
-def test_cuda_itself_sees_no_wait_with_a_fixed_granularity(name, request):
+def test_cuda_sees_no_wait_of_the_portable_back_end_with_a_fixed_granularity(request):
     preds, target = scores(2, 3, 41, 50).cuda().requires_grad_(), blobs(2, 41, 50).cuda()
-    options = {"backend": name, "validate_args": False, **FIXED}
+    options = {"backend": "torch", "validate_args": False, **FIXED}
     metric = ExtendedProbabilisticRand(**options).cuda()
     expected = metric(preds, target), F.soft_epr_loss(preds, target, **options)
     request.addfinalizer(lambda: torch.cuda.set_sync_debug_mode("default"))

@@ -14,6 +14,7 @@ from epr_torch._backends.portable import boxes, contingency, counts, labels, poo
 from epr_torch._backends.portable.tiles import Tiling, narrowed, tilings
 from epr_torch._backends.ratios import Formula, fixed_scores
 from epr_torch._inputs.labels import Images
+from epr_torch._warnings import warn
 
 
 class PortableBackend(Backend):
@@ -21,7 +22,13 @@ class PortableBackend(Backend):
 
     @classmethod
     def check(cls, device: torch.device) -> None:
-        """Every device will do."""
+        """Every device will do, but Apple's lacks operations on integers in older PyTorch."""
+        if device.type == "mps" and torch.__version__ < "2.9":
+            warn(
+                f"epr_torch needs PyTorch 2.9 or later on MPS, but this is {torch.__version__}, where a call may "
+                "fail or give an inexact score. Upgrade PyTorch, or move the tensors to the CPU.",
+                RuntimeWarning,
+            )
 
     @classmethod
     def labels(cls, scores: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:

@@ -1,7 +1,7 @@
 """The CUDA back end: Triton kernels, each launched once for a whole batch tensor.
 
-    scores -> `labels` -> `codes` -> `offsets` -> `counts` -> `quotients`
-                                              \\-> `soft` -> `loss`
+scores -> `labels` -> `codes` -> `offsets` -> `counts` -> `quotients`
+                                          \\-> `soft` -> `loss`
 """
 
 from collections.abc import Sequence

@@ -106,12 +106,16 @@ def _code_kernel(
         tl.store(codes + plane * length + place, tl.where(kept, slot + 1, 0), inside)
         if AXES > 0:
             box = owners + slot * (1 + 2 * AXES) + 1
-            _measure(sums + plane * 4, box, claimed, labels + pixel, label, kept, z, y, x, depth, height, width, AXES)
+            _measure(
+                sums + plane * 4, box, claimed, labels + pixel, label, kept, z, y, x, depth, height, width, AXES
+            )
     elif preds is not None:
         predicted = preds + (plane - maps) * pixels
         code = tl.load(predicted + pixel, inside, 0)
         if pred_table is not None:
-            code, _ = _find(pred_table + (plane - maps) * pred_slots, pred_slots, 1, predicted, code, pixel, inside)
+            code, _ = _find(
+                pred_table + (plane - maps) * pred_slots, pred_slots, 1, predicted, code, pixel, inside
+            )
         tl.store(pred_codes + (plane - maps) * length + place, code, inside)
 
 
@@ -206,4 +210,6 @@ def _extend(
     """Push a box's two ends out. In any order the gains add up to its extent, since its owner takes off `side`."""
     near = side - position - tl.atomic_max(ends, side - position, opens, sem="relaxed")
     far = position + 1 - tl.atomic_max(ends + 1, position + 1, closes, sem="relaxed")
-    return tl.where(opens & (near > 0), near, 0) + tl.where(closes & (far > 0), far, 0) - tl.where(claimed, side, 0)
+    return (
+        tl.where(opens & (near > 0), near, 0) + tl.where(closes & (far > 0), far, 0) - tl.where(claimed, side, 0)
+    )

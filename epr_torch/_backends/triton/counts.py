@@ -47,7 +47,7 @@ def _count_kernel(
     codes += image * annotators * length + place
     predicted, own = tl.load(preds, inside, 0), tl.load(codes, inside, 0)
 
-    # Each is two counters: its low HALF of the bits for the pairs that are predicted apart, the rest for those joined.
+    # The first two hold two counters each: the low HALF of the bits for split pairs, the rest for joined ones.
     for_together = tl.full([OFFSETS, ROWS * COLUMNS], 0, tl.int32 if HALF == 16 else tl.int64)
     total, all_votes, voted = for_together, for_together, for_together
     for first in range(0, listed, OFFSETS):

@@ -11,7 +11,7 @@ DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
 def strides(scores: Tensor) -> dict[str, Any]:
-    """The arguments that describe (B, C, D, H, W) scores. With CHANNELS_LAST, neighbouring threads share a pixel."""
+    """The arguments that describe (B, C, D, H, W) scores. With CHANNELS_LAST, threads share a pixel."""
     names = "per_image", "per_class", "per_slice", "per_row", "per_column"
     return dict(zip(names, scores.stride(), strict=True)) | {"CHANNELS_LAST": scores.stride(1) == 1}
 
@@ -31,7 +31,9 @@ def first_classes(
     CLASSES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
     """The int64 indices of a (classes, pixels) block of the scores, and the step to the next classes."""
-    pixels = image * per_image + z.to(tl.int64) * per_slice + y.to(tl.int64) * per_row + x.to(tl.int64) * per_column
+    pixels = (
+        image * per_image + z.to(tl.int64) * per_slice + y.to(tl.int64) * per_row + x.to(tl.int64) * per_column
+    )
     stride = tl.full([], 1, tl.int64) if CHANNELS_LAST else per_class.to(tl.int64)
     return pixels[None, :] + tl.arange(0, CLASSES)[:, None] * stride, CLASSES * stride
 

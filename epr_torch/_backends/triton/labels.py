@@ -16,7 +16,7 @@ def labels(scores: Tensor, threshold: float | None, find_nan: bool) -> tuple[Ten
     sides = Sides(*shape)
     found = scores.new_empty(images, *sides, dtype=torch.uint8 if classes <= 256 else torch.int32)
     nan = scores.new_zeros((), dtype=torch.int32) if find_nan else None
-    rounded = torch.tensor(threshold or 0, dtype=scores.dtype, device="cpu").item()
+    rounded = 0.0 if threshold is None else torch.tensor(threshold, dtype=scores.dtype, device="cpu").item()
     pixels = runtime.block(runtime.THREADS, sides.pixels, 4096)
     runtime.launch(
         _label_kernel,

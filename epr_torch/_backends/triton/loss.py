@@ -24,7 +24,9 @@ def scale(gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype)
     scaled, size = torch.empty_like(gradient, dtype=dtype), gradient.shape[1:].numel()
     block = runtime.block(16 * runtime.THREADS, size, 2**16)
     factors = slope.contiguous(), upstream, upstream.stride(0)
-    runtime.launch(_scale_kernel, len(slope) * triton.cdiv(size, block), scaled, gradient, size, *factors, BLOCK=block)
+    runtime.launch(
+        _scale_kernel, len(slope) * triton.cdiv(size, block), scaled, gradient, size, *factors, BLOCK=block
+    )
     return scaled
 
 
@@ -72,7 +74,8 @@ def _scale_kernel(
 ) -> None:
     program, blocks = tl.program_id(0).to(tl.int64), (size.to(tl.int64) + BLOCK - 1) // BLOCK
     image, first, cell = program // blocks, program % blocks * BLOCK, tl.arange(0, BLOCK)
-    start, inside = image * size + first, cell < tl.minimum(size - first, BLOCK).to(tl.int32)
+    start, left = image * size + first, tl.minimum(size - first, BLOCK).to(tl.int32)
     slope = tl.load(slopes + image)
     factor = tl.where(slope == 0, 0.0, slope * tl.load(upstream + image * per_upstream))
-    write(scaled + start + cell, factor * tl.load(gradient + start + cell, inside & (slope != 0), 0.0), inside)
+    values = tl.load(gradient + start + cell, cell < tl.where(slope == 0, 0, left), 0.0)
+    write(scaled + start + cell, factor * values, cell < left)

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import numpy as np
 import torch
 import triton
 import triton.language as tl
@@ -24,9 +25,8 @@ def divide(counts: Tensor, formula: Formula) -> Tensor:
 
 @cache
 def _factors(formula: Formula, columns: int) -> tuple[int, int, int]:
-    """The numbers of scores and of ratios in each, and a byte for each score, ratio, side and count: its factor."""
-    units = torch.eye(columns, dtype=torch.int64, device="cpu")
-    scores = formula(*units)
+    """The number of scores, that of ratios in each, and the factors plus 128 as the bytes of one integer."""
+    scores = formula(*np.eye(columns, dtype=np.int64))
     factors = [factor + 128 for ratios in scores for ratio in ratios for side in ratio for factor in side.tolist()]
     (ratios,) = {len(ratios) for ratios in scores}
     return len(scores), ratios, int.from_bytes(bytes(factors), "little")
@@ -52,7 +52,9 @@ def _quotient_kernel(
         used = total
         for ratio in tl.static_range(RATIOS):
             numerator = _weighted(counts, inside, FACTORS >> 16 * COLUMNS * (score * RATIOS + ratio), COLUMNS)
-            divisor = _weighted(counts, inside, FACTORS >> 8 * COLUMNS * (2 * (score * RATIOS + ratio) + 1), COLUMNS)
+            divisor = _weighted(
+                counts, inside, FACTORS >> 8 * COLUMNS * (2 * (score * RATIOS + ratio) + 1), COLUMNS
+            )
             used += divisor > 0
             divisor = tl.maximum(divisor, 1)
             high, rest = _divmod(numerator << 16, divisor)

@@ -37,7 +37,9 @@ def soft_sums(preds: Tensor, pairs: Pairs, from_logits: bool, gradient: Tensor |
 
     pixels = runtime.block(runtime.THREADS, sides.pixels, 4096)
     programs = images * triton.cdiv(sides.pixels, pixels)
-    runtime.launch(_probability_kernel, programs, preds, p, *sides, **shared, **floats.strides(preds), PIXELS=pixels)
+    runtime.launch(
+        _probability_kernel, programs, preds, p, *sides, **shared, **floats.strides(preds), PIXELS=pixels
+    )
 
     programs, tiles = sides.tiles(per_thread=1, both_ends=True)
     # Whole and half votes are exact in float64, so one launch can add up all three sums.
@@ -89,7 +91,9 @@ def _probability_kernel(
         total = tl.sum(parts, 0)[None, :]
     for group in range(groups):
         values = read(preds + group * step, inside, classes - group * LANES)
-        values = tl.exp(values - top) / total if FROM_LOGITS else tl.where(group * LANES + lane < classes, values, 0.0)
+        values = (
+            tl.exp(values - top) / total if FROM_LOGITS else tl.where(group * LANES + lane < classes, values, 0.0)
+        )
         tl.store(p + group * length * LANES, values, inside[None, :])
 
 
@@ -180,10 +184,11 @@ def _field_kernel(
 
 @triton.jit
 def _gather(p: tl.tensor, distance: tl.tensor, w: tl.tensor, LANES: tl.constexpr) -> tl.tensor:
-    """The sum of w * p_j over a block's offsets."""
+    """The sum of w * p_j over a block's offsets. For a single one, `distance` is a scalar."""
     if w.shape[0] == 1:
-        return w.to(p.dtype.element_ty)[None] * tl.load(p + distance.to(tl.int64) * LANES, (w != 0)[None], 0.0)
+        total = w.to(p.dtype.element_ty) * tl.load(p + distance.to(tl.int64) * LANES, (w != 0)[None], 0.0)
     else:
         w = w[:, None, None, :]
-        theirs = tl.load(p[None] + distance.to(tl.int64)[:, None, None, :] * LANES, w != 0, 0.0)
-        return tl.sum(w.to(theirs.dtype) * theirs, 0)
+        theirs = tl.load(p + distance.to(tl.int64)[:, None, None, :] * LANES, w != 0, 0.0)
+        total = tl.sum(w.to(theirs.dtype) * theirs, 0)
+    return total

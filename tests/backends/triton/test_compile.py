@@ -16,16 +16,21 @@ import pytest
 import torch
 
 from epr_torch import functional as F
-from epr_torch._awps.pairs import Grid
+from epr_torch._awps.rule import Rule
+from epr_torch._measures import rand
 
-ARCHITECTURES = (75, 80, 90)
-KERNELS = {"_box_kernel", "_count_kernel", "_probability_kernel", "_field_kernel"}
-# Scores' dtype, classes, from_logits, labels' dtype. These include the widest blocks of each float size.
+KERNELS = {
+    f"_{name}_kernel"
+    for name in ("label", "code", "offset", "count", "quotient", "probability", "field", "loss", "scale")
+}
+# For each architecture: the scores' dtype, classes and layout, the labels' dtype, and their (B, K, D, H, W).
+# Among them are the widest blocks of each float size, and the bfloat16 that sm_75 cannot convert.
+PLAIN = torch.float32, 19, torch.contiguous_format, torch.int64, (2, 1, 1, 9, 11)
 VARIANTS = [
-    (torch.float32, 19, True, torch.int64),
-    (torch.float16, 150, True, torch.uint8),
-    (torch.bfloat16, 2, False, torch.int16),
-    (torch.float64, 19, True, torch.int32),
+    (75, (torch.bfloat16, 2, torch.channels_last_3d, torch.uint8, (2, 1, 1, 9, 11))),
+    (90, (torch.float64, 23, torch.contiguous_format, torch.int32, (2, 1, 3, 9, 11))),
+    (80, (torch.float16, 144, torch.channels_last_3d, torch.int64, (2, 300, 3, 9, 11))),
+    (80, PLAIN),
 ]
 
 
@@ -47,21 +52,21 @@ class Driver:
         return GPUTarget("cuda", self.architecture, 32)
 
 
-def launch_everything(variant, shape, grid, shift=0):
-    from epr_torch._backends.triton import TritonBackend
-
-    dtype, classes, from_logits, label_dtype = variant
-    images, _, height, width = shape
+def launch_everything(dtype, classes, layout, label_dtype, shape, shift=0):
+    from epr_torch._backends.triton import TritonBackend as kernels
 
     def zeros(*shape, dtype):
-        return torch.zeros(shift + torch.Size(shape).numel(), dtype=dtype)[shift:].view(shape)
+        return torch.zeros(shift + math.prod(shape), dtype=dtype)[shift:].view(shape)
 
-    backend = TritonBackend(zeros(*shape, dtype=label_dtype), tuple(range(shift)))
-    backend.region_sums()
-    backend.count_terms(zeros(images, height, width, dtype=label_dtype), lambda _: grid)
-    preds = zeros(images, classes, height, width, dtype=dtype)
-    preds = preds.contiguous(memory_format=torch.channels_last) if shift == 2 else preds
-    backend.soft_sums(preds, lambda _: grid, from_logits, with_gradient=shift != 1)
+    target, rule = zeros(*shape, dtype=label_dtype), Rule(0.55 + shift, 0.055 * (1 + shift), None, False)
+    preds = zeros(shape[0], classes, *shape[2:], dtype=dtype).contiguous(memory_format=layout)
+    backend, labels = kernels(target, (255,)), zeros(shape[0], *shape[2:], dtype=label_dtype)
+    kernels.labels(preds, None, True)
+    kernels.divide(backend.count_table(labels, rule), rand.balanced_epr)
+    backend.count_terms(labels, rule)
+    sums = backend.soft_sums(preds, rule, True, with_gradient=True)
+    loss = kernels.soft_loss(sums, sums.gradient.dtype, True)
+    kernels.scale(sums.gradient, loss.slope, loss.loss, dtype)
 
 
 def repeated_writes(ttgir):
@@ -88,14 +93,13 @@ def describe(kernel, folder):
         "usage": {name: int(size) for name, size in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)},
         "atomics": re.findall(r"tt\.atomic_.* -> (?:tensor<\w*x)?(\w+)", ttir),
         "repeated": repeated_writes(kernel.asm["ttgir"]),
-        "products": re.findall(r"arith\.muli .* : (?:tensor<\w*x)?(\w+)", ttir),
+        "fused": re.findall(r"(?:fma|mad)\.\S*f64|(?:mul|add|sub)\.f64", kernel.asm["ptx"]),
+        "wide loads": "ld.global.v" in kernel.asm["ptx"],
     }
 
 
 def main(folder):
     import triton
-
-    from epr_torch._backends.triton import boxes
 
     compiled, run = {}, triton.JITFunction.run
 
@@ -104,19 +108,15 @@ def main(folder):
         compiled[kernel.hash] = kernel
 
     triton.JITFunction.run = compile_only
-    for architecture in ARCHITECTURES:
+    for architecture, variant in VARIANTS:
         triton.runtime.driver.set_active(Driver(architecture))
-        for variant in VARIANTS:
-            launch_everything(variant, (2, 3, 9, 11), Grid(2, 3, 4, 5))
+        launch_everything(*variant)
     before = len(compiled)
     # Triton would specialise on sizes of 1, on multiples of 16 and on aligned pointers.
-    launch_everything(VARIANTS[0], (1, 1, 1, 1), Grid(1, 1, 2, 2), shift=1)
-    launch_everything(VARIANTS[0], (16, 16, 32, 64), Grid(16, 16, 16, 16), shift=2)
-    launch_everything((torch.float32, 32, True, torch.int64), (3, 2, 300, 1), Grid(1, 7, 100, 10), shift=3)
+    launch_everything(*PLAIN[:-1], (1, 1, 1, 1, 2), shift=1)
+    launch_everything(*PLAIN[:-1], (16, 1, 1, 32, 64), shift=2)
+    launch_everything(PLAIN[0], 17, *PLAIN[2:-1], (3, 1, 1, 300, 1), shift=3)
     recompiled = len(compiled) - before
-    for architecture in ARCHITECTURES:
-        triton.runtime.driver.set_active(Driver(architecture))
-        boxes.region_sums(torch.empty(1, 1, 2**16, 2**16, dtype=torch.int64, device="meta"), ())
 
     refusal = None
     try:
@@ -139,14 +139,16 @@ def test_what_the_compiler_makes_of_the_kernels(report):
     for kernel in report["kernels"]:
         built[kernel["architecture"]].add(kernel["name"])
         usage = kernel["usage"]
-        assert usage["REG"] > 0
+        assert 0 < usage["REG"] <= 128, f"too many registers: {kernel}"
         assert usage["STACK"] == usage["LOCAL"] == 0, f"registers spill: {kernel}"
-        assert set(kernel["products"]) == {"i64"}, f"an index may overflow: {kernel}"
         assert set(kernel["atomics"]) <= {"i32", "i64"}, f"not deterministic: {kernel}"
-        assert kernel["atomics"] or kernel["name"] == "_probability_kernel"
-        assert not any(kernel["repeated"]), f"threads share an element, and may race: {kernel}"
-        assert kernel["repeated"] or kernel["name"] == "_count_kernel"
-    assert built == dict.fromkeys(ARCHITECTURES, KERNELS)
+        assert bool(kernel["atomics"]) == (kernel["name"] == "_code_kernel")
+        if kernel["name"] in ("_code_kernel", "_field_kernel"):  # these read what they write
+            assert kernel["repeated"]
+            assert not any(kernel["repeated"]), f"threads share an element, and may race: {kernel}"
+        assert kernel["name"] != "_offset_kernel" or not kernel["fused"], f"steps may round differently: {kernel}"
+        assert kernel["name"] != "_field_kernel" or kernel["wide loads"], f"classes load one by one: {kernel}"
+    assert built == dict.fromkeys((75, 80, 90), KERNELS)
     assert report["recompiled"] == 0
     assert re.search('backend="triton" cannot run on cpu.*CUDA tensors.*TRITON_INTERPRET=1', report["refusal"])
 

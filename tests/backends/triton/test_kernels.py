@@ -1,100 +1,63 @@
-"""What is particular to the Triton back end. The shared tests run its kernels too."""
+"""What is particular to the Triton kernels. The shared tests run them too."""
 
-import sys
-import warnings
-from contextlib import contextmanager, nullcontext
-
-import numpy as np
 import pytest
 import torch
 
-from epr_torch import _backends
 from epr_torch import functional as F
-from epr_torch._awps.pairs import Grid
-from epr_torch._backends.choice import resolve
+from epr_torch._awps.rule import Rule
+from epr_torch._backends import triton as package
+from epr_torch._backends.contract import SoftSums
 from epr_torch._backends.portable import PortableBackend
-from epr_torch._backends.triton import TritonBackend, boxes, counts, runtime, soft
-from tests import reference
+from epr_torch._backends.triton import TritonBackend, counts, runtime
+from epr_torch._backends.triton.pairs import vote
+from epr_torch._measures import rand
 from tests.conftest import TRITON_DEVICE
 from tests.scenes import blobs, scores
 
-DEVICE = torch.empty(0, device=TRITON_DEVICE).device
+DEVICE = TRITON_DEVICE
+FLOATS = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
 
 
-@pytest.fixture
-def checked_memory(monkeypatch):
-    """Fails on an access outside a launch's tensors, which the interpreter would let pass."""
-    if not runtime.INTERPRETED:
-        yield
-        return
-    from triton.runtime.interpreter import interpreter_builder
-
-    spans, accesses, launch = [], [], runtime.launch
-
-    def recording(kernel, programs, *arguments, **constants):
-        tensors = [value for value in arguments if isinstance(value, torch.Tensor)]
-        spans[:] = [(tensor.data_ptr(), tensor[(-1,) * tensor.ndim].data_ptr()) for tensor in tensors]
-        launch(kernel, programs, *arguments, **constants)
-
-    def guard(name, pointers_at, mask_at):
-        access = getattr(interpreter_builder, name)
-
-        def guarded(*arguments):
-            addresses = arguments[pointers_at].data
-            addresses = addresses if mask_at is None else addresses[arguments[mask_at].data]
-            # All of one access lies in one tensor.
-            if addresses.size:
-                assert any(low <= addresses.min() and addresses.max() <= high for low, high in spans), name
-                accesses.append(name)
-            return access(*arguments)
-
-        monkeypatch.setattr(interpreter_builder, name, guarded)
-
-    monkeypatch.setattr(runtime, "launch", recording)
-    guard("create_masked_load", 0, 1)
-    guard("create_masked_store", 0, 2)
-    guard("create_atomic_rmw", 1, 3)
-    guard("create_atomic_cas", 0, None)
-    yield
-    assert accesses
-
-
-def assert_as_portable(preds, target, logits, grids, ignore=(), from_logits=True):
-    def results(backend, device):
-        bound = backend(target.to(device), ignore)
-        sums = bound.soft_sums(logits.to(device), grids.__getitem__, from_logits, True)
-        integers = (
-            bound.region_sums(),
-            bound.count_terms(preds.to(device), grids.__getitem__),
-            sums.weight,
-            sums.votes,
-        )
-        return [value.cpu() for value in (*integers, sums.overlap.float(), sums.gradient)]
-
-    torch.testing.assert_close(results(TritonBackend, DEVICE), results(PortableBackend, "cpu"), rtol=0, atol=1e-3)
+def assert_as_portable(call, *tensors, atol=0):
+    """`call` takes a back end and the tensors."""
+    actual = call(TritonBackend, *(tensor.to(DEVICE) for tensor in tensors))
+    expected = call(PortableBackend, *tensors)
+    torch.testing.assert_close(
+        actual, expected, rtol=0, atol=atol, equal_nan=True, check_device=False, check_dtype=False
+    )
 
 
 @pytest.mark.parametrize(
-    ("shape", "classes", "grids"),
+    ("shape", "classes", "rule"),
     [
-        ((1, 1, 21, 25), 17, [Grid(3, 5, 2, 3)]),
-        ((2, 2, 3, 5), 3, [Grid(1, 1, 2, 2), Grid(2, 3, 9, 9)]),
-        ((1, 1, 1, 1), 2, [Grid(1, 1, 2, 2)]),
+        ((1, 1, 1, 9, 67), 17, Rule(0.5, 0.3, (1, 10, 50), False)),
+        ((2, 2, 1, 3, 5), 3, Rule(0.9, 0.4, None, False)),
+        ((1, 1, 3, 2, 5), 2, Rule(0.5, 0.4, None, False)),
+        ((1, 1, 1, 1, 1), 2, Rule(0.55, 0.055, None, False)),
     ],
 )
-def test_the_gpu_block_sizes_stay_inside_their_tensors(monkeypatch, checked_memory, shape, classes, grids):
-    monkeypatch.setattr(runtime, "BLOCKS", runtime.GPU_BLOCKS)
-    images, _, *size = shape
-    target = blobs(*shape, seed=1, noise=0.2)
-    assert_as_portable(blobs(images, *size), target, scores(images, classes, *size), grids, ignore=(2,))
+def test_the_gpu_block_sizes_stay_inside_their_tensors(gpu_blocks, checked_memory, shape, classes, rule):
+    def everything(kernels, logits, target):
+        backend, (labels, _) = kernels(target, (2,)), kernels.labels(logits, None, True)
+        sums = backend.soft_sums(logits, rule, True, True)
+        loss = kernels.soft_loss(sums, torch.float32, True)
+        scaled = kernels.scale(sums.gradient, loss.slope, loss.loss, torch.float32)
+        table = backend.count_table(labels.long(), rule)
+        return backend.box_sums(), kernels.divide(table, rand.epr), backend.count_terms(labels, rule), sums, scaled
+
+    logits = scores(shape[0], classes, *shape[2:])
+    assert_as_portable(everything, logits, blobs(*shape, seed=1, noise=0.2), atol=1e-3)
 
 
 @pytest.mark.parametrize("from_logits", [True, False])
-def test_several_blocks_of_classes_of_which_one_is_masked(checked_memory, from_logits):
-    logits = scores(1, 35, 4, 5)
-    logits[:, :16] = -torch.inf
-    values = logits if from_logits else logits.softmax(1)
-    assert_as_portable(blobs(1, 4, 5), blobs(1, 1, 4, 5, seed=1), values, [Grid(1, 1, 3, 3)], (), from_logits)
+@pytest.mark.parametrize("classes", [10, 23, 35])
+def test_classes_in_two_blocks_and_in_two_passes(checked_memory, classes, from_logits):
+    def sums(kernels, values, target):
+        return kernels(target, ()).soft_sums(values, Rule(0.9, 0.3, None, False), from_logits, True)
+
+    logits = scores(1, classes, 1, 4, 5)
+    logits[:, :8] = -torch.inf
+    assert_as_portable(sums, logits if from_logits else logits.softmax(1), blobs(1, 1, 1, 4, 5), atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -107,144 +70,101 @@ def test_several_blocks_of_classes_of_which_one_is_masked(checked_memory, from_l
     ids=["high bits", "a common factor", "every byte"],
 )
 def test_boxes_when_the_hash_table_is_crowded(monkeypatch, checked_memory, labels):
-    monkeypatch.setattr(runtime, "BLOCKS", runtime.BLOCKS._replace(box_pixels=256))
-    target = labels[torch.randperm(400, generator=torch.Generator().manual_seed(0))].view(1, 1, 16, 25)
-    assert torch.equal(
-        boxes.region_sums(target.to(DEVICE), (0,)).cpu(), PortableBackend(target, (0,)).region_sums()
-    )
+    monkeypatch.setattr(runtime, "block", lambda *_: 256)
+    target = labels[torch.randperm(400, generator=torch.Generator().manual_seed(0))].view(1, 1, 2, 8, 25)
+    assert_as_portable(lambda kernels, target: kernels(target, (0,)).box_sums(), target)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+@pytest.mark.parametrize("classes", [7, 257])
+def test_the_first_of_the_highest_classes_wins(gpu_blocks, dtype, classes):
+    values = scores(1, classes, 1, 3, 11).round().clamp(max=0).to(dtype)  # ties, and zeros of either sign
+    values[..., 0], values[:, -1, ..., 1] = -torch.inf, torch.inf
+    layout = torch.channels_last_3d if dtype.itemsize == 2 else torch.contiguous_format
+    labels, nan = TritonBackend.labels(values.to(DEVICE, memory_format=layout), None, True)
+    assert labels.tolist() == values.argmax(1).tolist()
+    assert not nan
+
+
+@pytest.mark.parametrize("place", [0, 5])
+def test_nan_is_found_in_any_class(gpu_blocks, place):
+    values = scores(2, 6, 1, 2, 3)
+    values[1, place, 0, 1, 2] = torch.nan
+    assert TritonBackend.labels(values.to(DEVICE), None, True)[1]
+
+
+@pytest.mark.parametrize("formula", [rand.epr, rand.balanced_epr, rand.epr_and_terms])
+def test_quotients_have_the_hosts_bits(formula):
+    generator, shape = torch.Generator().manual_seed(0), (300, 5 if formula is rand.epr_and_terms else 4)
+    counts = torch.randint(2**43, shape, generator=generator) >> torch.randint(50, shape, generator=generator)
+    counts[0] = 0
+    if formula is rand.epr_and_terms:
+        counts[:, 3] += counts[:, :3].sum(1)
+        counts[:, 2] *= -1
+    assert_as_portable(lambda kernels, counts: kernels.divide(counts, formula), counts)
+
+
+def test_the_loss_of_more_images_than_a_block_holds(gpu_blocks):
+    votes = torch.arange(200) % 7
+    overlap = (3 * scores(200, dtype=torch.float64)).index_fill(0, torch.tensor([7, 8]), torch.nan)
+
+    def loss(kernels, *sums):
+        return kernels.soft_loss(SoftSums(*sums, None), torch.float32, True)
+
+    assert_as_portable(loss, overlap, votes // 2, votes, atol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_a_scaled_gradient_is_rounded_as_by_pytorch(dtype):
+    gradient = scores(3, 2000, dtype=torch.promote_types(dtype, torch.float32))
+    # Ties for both kinds of half precision.
+    gradient[0, :6] = torch.tensor([1 + 2**-8, 1 + 3 * 2**-8, 1 + 2**-11, 1 + 3 * 2**-11, torch.nan, -torch.inf])
+    gradient[2] = torch.nan
+    slope, upstream = gradient.new_tensor([0.5, -0.3, 0]), gradient.new_tensor(2).expand(3)
+    assert_as_portable(lambda kernels, *tensors: kernels.scale(*tensors, dtype), gradient, slope, upstream)
+
+
+@pytest.mark.skipif(not runtime.INTERPRETED, reason="replaces a part of a kernel")
+def test_a_pixel_with_more_votes_than_16_bits_can_count(monkeypatch):
+    # As on a GPU, one counter takes all of a pixel's offsets. The first pixel has 99, each with 700 votes.
+    monkeypatch.setattr(package.Pairs, "constants", {"OFFSETS": 1, "SEVERAL": False})
+    # One annotator stands for them all, since the interpreter would take minutes to ask each.
+    monkeypatch.setattr(counts, "vote", lambda *given: [700 * n for n in vote(*given)])
+    target, rule = torch.zeros(1, 1, 1, 10, 10, dtype=torch.uint8), Rule(1, 0.1, (1, 10, 10), False)
+    preds, pairs = TritonBackend(target, ())._pairs(range(1), rule, target[:, 0])
+    for codes, labels in [(preds, target[:, 0]), (torch.arange(100)[None], torch.arange(100))]:
+        one = PortableBackend(target, ()).count_table(labels.view(1, 1, 10, 10), rule)
+        assert torch.equal(counts.count(codes, pairs._replace(annotators=700), False), 700 * one)
 
 
 def test_scores_whose_indices_pass_2_to_the_31(checked_memory):
     # Each stride fits in 32 bits, but twice it does not. On a CPU, only the pages in use take memory.
     values, target = scores(3, 3, 3, 3).half().to(DEVICE), blobs(3, 3, 3, noise=0.5).to(DEVICE)
-    expected = F.soft_epr_loss(values.float(), target, backend="torch")
     memory = values.new_empty(2**31 + 100)
     for axis in range(4):
         strides = [9, 3, 1]
         strides.insert(axis, 2**30)
         spread = memory.as_strided(values.shape, strides).copy_(values)
-        torch.testing.assert_close(F.soft_epr_loss(spread, target, backend="triton"), expected)
+        assert torch.equal(TritonBackend.labels(spread[:, :, None], None, False)[0][:, 0], values.argmax(1))
+    expected = F.soft_epr_loss(values.float(), target, backend="torch")
+    torch.testing.assert_close(F.soft_epr_loss(spread, target, backend="triton"), expected)
 
 
-def test_a_side_too_long_for_32_bits_is_refused():
-    labels = torch.zeros(1, dtype=torch.uint8, device=DEVICE).expand(1, 2**30 + 1)
-    with pytest.raises(ValueError, match='backend="torch"'):
-        F.extended_probabilistic_rand(labels, labels, granularity=(1, 9), backend="triton")
+@pytest.mark.parametrize(("limit", "value"), [("MAX_LENGTH", 29), ("MAX_ANNOTATORS", 1)])
+def test_what_is_too_large_for_32_bits_is_left_to_the_portable_class(monkeypatch, limit, value):
+    def results(kernels, logits, target):
+        backend, rule = kernels(target, ()), Rule(0.9, 0.3, None, False)
+        counts = [count(logits.argmax(1), rule) for count in (backend.count_table, backend.count_terms)]
+        return counts, backend.soft_sums(logits, rule, True, True)
+
+    monkeypatch.setattr(package, limit, value)
+    monkeypatch.delattr(runtime, "launch")
+    assert_as_portable(results, scores(1, 2, 1, 5, 5), blobs(1, 2, 1, 5, 5), atol=1e-4)
 
 
-def test_a_launch_makes_its_tensors_device_the_current_one(monkeypatch):
-    current, launched = [], []
-
-    @contextmanager
-    def device_of(tensor):
-        current.append(tensor.device)
-        yield
-        current.pop()
-
-    monkeypatch.setattr(torch.cuda, "device_of", device_of)
-    runtime.launch({(1,): lambda *_, **__: launched.extend(current)}, 1, torch.empty(1, device="meta"))
-    assert launched == [torch.device("meta")]
-
-
-@pytest.mark.parametrize(("hip", "warp_size"), [(None, 32), ("6.2", 64)])
-def test_a_program_has_one_thread_for_each_pixel(monkeypatch, hip, warp_size):
-    monkeypatch.setattr(torch.version, "hip", hip)
-    options = {}
-    runtime.launch({(1,): lambda *_, **given: options.update(given)}, 1, torch.empty(1))
-    assert options["num_warps"] * warp_size == runtime.GPU_BLOCKS.box_pixels == runtime.GPU_BLOCKS.pixels
-
-
-def test_an_upload_to_cuda_is_pinned_and_does_not_block(monkeypatch):
-    class Pinned:
-        def to(self, device, non_blocking):
-            return device, non_blocking
-
-    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda self: Pinned())
-    assert runtime.upload(np.arange(3), torch.device("cuda:1")) == (torch.device("cuda:1"), True)
-
-
-@pytest.fixture
-def first_use(monkeypatch):
-    """As on a GPU that has not been used yet: "auto" tries Triton."""
-    monkeypatch.setitem(_backends._FASTEST, DEVICE.type, _backends._FASTEST["cuda"])
-    resolve.cache_clear()
-    yield
-    resolve.cache_clear()
-
-
-@contextmanager
-def odd_defaults():
-    torch.set_default_dtype(torch.float64)
-    try:
-        with torch.device("meta"):
-            yield
-    finally:
-        torch.set_default_dtype(torch.float32)
-
-
-@pytest.mark.parametrize(
-    "modes",
-    [(torch.inference_mode, odd_defaults), (nullcontext, lambda: torch.autocast(DEVICE.type, torch.bfloat16))],
-    ids=["inference and other defaults", "training under autocast"],
-)
-def test_the_self_check_passes_once_inside_the_loss_and_leaves_no_trace(first_use, monkeypatch, modes):
-    logits, target = scores(1, 3, 5, 6), blobs(1, 5, 6)
-    expected = reference.soft_loss(logits[0].softmax(0), target, ()).item()
-    inputs, seed = (logits.to(DEVICE).requires_grad_(), target.to(DEVICE)), torch.get_rng_state()
-    with warnings.catch_warnings(), modes[0](), modes[1]():
-        warnings.filterwarnings("error", ".*Falling back")
-        loss = F.soft_epr_loss(*inputs)
-    assert loss.item() == pytest.approx(expected, abs=1e-6)
-    assert torch.equal(torch.get_rng_state(), seed)
-    monkeypatch.delattr(TritonBackend, "region_sums")  # a second check would fail
-    assert resolve("auto", DEVICE) is TritonBackend
-
-
-def not_installed(monkeypatch):
-    monkeypatch.delitem(sys.modules, "epr_torch._backends.triton")
-    monkeypatch.delitem(sys.modules, "epr_torch._backends.triton.boxes")
-    monkeypatch.setitem(sys.modules, "triton", None)
-
-
-def no_compiler(monkeypatch):
-    def launch(*_, **__):
-        raise OSError("no C compiler")
-
-    monkeypatch.setattr(runtime, "launch", launch)
-
-
-def wrong_counts(monkeypatch):
-    right = counts.count_terms
-    monkeypatch.setattr(counts, "count_terms", lambda *arguments: right(*arguments) + 1)
-
-
-def nan_gradient(monkeypatch):
-    right = soft.soft_sums
-
-    def wrong(*arguments):
-        sums = right(*arguments)
-        arguments[-1][-1, -1, -1, -1] = torch.nan
-        return sums
-
-    monkeypatch.setattr(soft, "soft_sums", wrong)
-
-
-@pytest.mark.parametrize(
-    ("fault", "reason"),
-    [
-        (not_installed, "import of triton"),
-        (no_compiler, "no C compiler"),
-        (wrong_counts, "disagree .* counts"),
-        (nan_gradient, "disagree .* gradient"),
-    ],
-)
-def test_auto_warns_once_and_falls_back_where_naming_triton_raises(first_use, monkeypatch, fault, reason):
-    fault(monkeypatch)
-    pred, target = blobs(8, 9), blobs(1, 8, 9, seed=1)
-    inputs = pred.to(DEVICE), target.to(DEVICE)
-    with pytest.warns(RuntimeWarning, match=f'"triton" .*{reason}') as caught:
-        values = [F.extended_probabilistic_rand(*inputs).item() for _ in range(2)]
-    assert sum("Falling back" in str(warning.message) for warning in caught) == 1
-    assert values == pytest.approx([reference.terms(pred, target)["epr"]] * 2)
-    with pytest.raises(RuntimeError, match=f'backend="triton" cannot run .*{reason}'):
-        F.extended_probabilistic_rand(*inputs, backend="triton")
+@pytest.mark.parametrize("size", [None, (1, 3, 3)], ids=["measured", "fixed"])
+def test_a_window_beyond_the_limit_is_refused(size):
+    labels = torch.zeros(1, 1, 1, 3, 3, dtype=torch.uint8, device=DEVICE)
+    rule = Rule(2.0**29, 2.0**28, size, False)
+    with pytest.raises(ValueError, match="window of more than"):
+        TritonBackend(labels, ()).count_table(labels[:, 0], rule)
