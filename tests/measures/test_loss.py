@@ -205,7 +205,7 @@ def test_options_may_change_between_compiled_calls():
 
 def operator_arguments(logits, target, backend, with_gradient):
     window = 0.55, 0.2, "label", None, "awps"
-    return logits, [target], False, True, with_gradient, backend, *window, [-100], "index", True
+    return logits, [target], False, True, with_gradient, backend, *window, [-100], "index", True, None
 
 
 @pytest.mark.parametrize(

@@ -74,10 +74,10 @@ def _offset_kernel(
 ) -> None:
     """`sweeps` counts the even and the odd one, and then the same two from their pairs' other ends."""
     image, axis = tl.program_id(0).to(tl.int64), tl.arange(0, 4)
-    fixed = from_bits(tl.where(axis == 0, fixed_depth, tl.where(axis == 1, fixed_height, fixed_width)))
+    fixed = from_bits(fixed_depth * (axis == 0) + fixed_height * (axis == 1) + fixed_width * (axis >= 2))
     size = _granularity(sums + image * annotators * 4, annotators, fixed)
     steps, counts = _lattice(size, from_bits(alpha), from_bits(beta), from_bits(slack))
-    sides = tl.where(axis == 0, depth, tl.where(axis == 1, height, width))
+    sides = depth * (axis == 0) + height * (axis == 1) + width * (axis >= 2)
     counts = tl.minimum(counts, (sides - 1) // steps + 1)
 
     parity = tl.arange(0, PARITIES)[:, None]
