@@ -48,7 +48,7 @@ def list_offsets(sums: Tensor, sides: Sides, rule: Rule, both_ends: bool) -> Off
         sweeps=4 if both_ends else 2,
         PARITIES=table.shape[1],
         BLOCK=runtime.block(runtime.THREADS, 4 * lattice, 4096),
-        fuse=False,
+        enable_fp_fusion=False,
     )
     return Offsets(table, rows)
 

@@ -44,8 +44,8 @@ def bits(value: float) -> int:
     return struct.unpack("q", struct.pack("d", value))[0]
 
 
-def launch(kernel: Any, programs: int, *arguments: Any, fuse: bool = True, **constants: Any) -> None:
-    """Run on the device of the first argument, which need not be the current one. `fuse` allows multiply-adds.
+def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
+    """Run on the device of the first argument, which need not be the current one.
 
     The grid has one axis because CUDA limits the others to 65,535.
     """
@@ -53,6 +53,6 @@ def launch(kernel: Any, programs: int, *arguments: Any, fuse: bool = True, **con
     warps = THREADS // (64 if torch.version.hip else 32)
     try:
         with torch.cuda.device_of(arguments[0]):
-            kernel[(programs,)](*arguments, **constants, num_warps=warps, enable_fp_fusion=fuse)
+            kernel[(programs,)](*arguments, **constants, num_warps=warps)
     except Exception as error:
         raise KernelError(f"{kernel.fn.__name__} failed: {error}") from error
