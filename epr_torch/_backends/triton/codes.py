@@ -49,7 +49,8 @@ def encode(target: Tensor, ignore: tuple[int, ...], preds: Tensor | None, measur
     sizes = 8 * maps, maps * slots * (1 + 2 * axes), images * pred_slots
     sums, table, pred_table = target.new_zeros(sum(sizes), dtype=torch.int32).split(sizes)
     sums = sums.view(torch.int64).view(images, annotators, 4)
-    pixels = runtime.block(4 * runtime.THREADS, sides.pixels, 1024)
+    # With a third axis, four pixels in a thread would spill registers.
+    pixels = runtime.block((2 if axes == 3 else 4) * runtime.THREADS, sides.pixels, 1024)
     runtime.launch(
         _code_kernel,
         (maps + images * (preds is not None)) * triton.cdiv(sides.pixels, pixels),

@@ -12,10 +12,11 @@ from epr_torch._backends.triton.pairs import Pairs, offsets_of, partners, vote
 
 def count(preds: Tensor, pairs: Pairs, terms: bool) -> Tensor:
     """`Backend.count_terms` or `Backend.count_table`, for the prediction's codes."""
-    per_thread = 4 if terms or pairs.annotators > 1 else 8
-    programs, tiles = Sides(*pairs[-3:]).tiles(per_thread, both_ends=False)
+    sides, half = Sides(*pairs[-3:]), 16 if pairs.rows * pairs.annotators < 2**15 else 32
+    # A thread takes as many pixels as its registers have room for.
+    per_thread = 2 if half == 32 else 4 if terms or pairs.annotators > 1 or sides.depth > 1 else 8
+    programs, tiles = sides.tiles(per_thread, both_ends=False)
     counts = preds.new_empty(len(preds), programs, 5 if terms else 4, dtype=torch.int64)
-    half = 16 if pairs.rows * pairs.annotators < 2**15 else 32
     constants = {"HALF": half, "TERMS": terms, **pairs.constants, **tiles}
     runtime.launch(_count_kernel, len(preds) * programs, counts, preds, *pairs, **constants)
     return counts.sum(1)

@@ -50,9 +50,9 @@ def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> Non
     The grid has one axis because CUDA limits the others to 65,535.
     """
     # Threads beyond a block's size would repeat its atomics, and an AMD warp has up to 64.
-    warps = THREADS // (64 if torch.version.hip else 32)
+    options = {"num_warps": THREADS // (64 if torch.version.hip else 32), "enable_fp_fusion": True}
     try:
         with torch.cuda.device_of(arguments[0]):
-            kernel[(programs,)](*arguments, **constants, num_warps=warps)
+            kernel[(programs,)](*arguments, **options | constants)
     except Exception as error:
         raise KernelError(f"{kernel.fn.__name__} failed: {error}") from error
