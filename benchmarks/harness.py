@@ -9,7 +9,7 @@ import re
 import statistics
 import subprocess
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,14 +19,18 @@ Job = Callable[[], object]
 
 
 class Timing(NamedTuple):
-    """Milliseconds: the median, and half the distance between the quartiles."""
+    """Milliseconds: the median, and half the distance between the quartiles if there were several calls."""
 
     median: float
-    spread: float
+    spread: float | None
 
     def __str__(self) -> str:
         digits = 2 if self.median < 10 else 1 if self.median < 100 else 0
-        return f"{self.median:,.{digits}f} ± {self.spread:.{digits}f}"
+        return f"{self.median:,.{digits}f}" + ("" if self.spread is None else f" ± {self.spread:.{digits}f}")
+
+    def against(self, base: "Timing", digits: int = 1) -> str:
+        """This time, and how many times as long it is as `base`."""
+        return f"{self} ({self.median / base.median:,.{digits}f}x)"
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -38,6 +42,17 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     result.add_argument("--threads", type=int, default=2)
     result.add_argument("--rounds", type=int, default=5, help="turns that each contender gets")
     return result
+
+
+def main(description: str | None, *tables: Callable[[argparse.Namespace], None]) -> None:
+    """Print all of a benchmark's tables, or those that `--only` names."""
+    by_name = {table.__name__: table for table in tables}
+    arguments = parser(description)
+    arguments.add_argument("--only", choices=by_name, nargs="+", default=list(by_name))
+    args = arguments.parse_args()
+    start(args)
+    for name in args.only:
+        by_name[name](args)
 
 
 def start(args: argparse.Namespace) -> None:
@@ -55,25 +70,28 @@ def start(args: argparse.Namespace) -> None:
     )
 
 
-def race(jobs: Mapping[str, Job], device: torch.device, rounds: int) -> dict[str, Timing]:
+def race(
+    jobs: Mapping[str, Job], device: torch.device, rounds: int, slow: Collection[str] = ()
+) -> dict[str, Timing]:
     """Time each job after a warm-up call. They take turns, so that a slow spell hits them all.
 
-    A turn lasts for at least one call and 0.15 s.
+    A turn lasts for at least one call and 0.15 s. On a CPU the `slow` jobs take seconds, and are called once.
     """
-    samples: dict[str, list[float]] = {name: [] for name in jobs}
-    for job in jobs.values():
-        job()
+    once = {name: jobs[name] for name in slow if device.type == "cpu"}
+    timings = {name: Timing(_milliseconds(job, device), None) for name, job in once.items()}
+    samples: dict[str, list[float]] = {name: [] for name in jobs if name not in once}
+    for name in samples:
+        jobs[name]()
     for _ in range(rounds):
-        for name, job in jobs.items():
+        for name, values in samples.items():
             until = time.perf_counter() + 0.15
-            samples[name].append(_milliseconds(job, device))
+            values.append(_milliseconds(jobs[name], device))
             while time.perf_counter() < until:
-                samples[name].append(_milliseconds(job, device))
-    timings = {}
+                values.append(_milliseconds(jobs[name], device))
     for name, values in samples.items():
         low, median, high = statistics.quantiles(values * 2, method="inclusive")
         timings[name] = Timing(median, (high - low) / 2)
-    return timings
+    return {name: timings[name] for name in jobs}
 
 
 def _milliseconds(job: Job, device: torch.device) -> float:
@@ -90,8 +108,7 @@ def _synchronize(device: torch.device) -> None:
 
 
 def peak_megabytes(job: Job, device: torch.device) -> float:
-    """The most memory that a warm call needs beyond what was in use before it. NaN where unknown."""
-    job()
+    """The most memory that a job which has run before needs beyond what is in use. NaN where unknown."""
     gc.collect()
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)

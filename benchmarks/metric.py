@@ -1,10 +1,6 @@
 """The cost of `Metric.update` beside its peers: python -m benchmarks.metric --data FOLDER"""
 
 import argparse
-import os
-import subprocess
-import sys
-import tempfile
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,20 +13,12 @@ from torchmetrics.functional.clustering import rand_score
 from torchmetrics.functional.segmentation import mean_iou
 
 from benchmarks import samples
-from benchmarks.harness import Job, parser, peak_megabytes, print_table, race, start
+from benchmarks.harness import Job, main, peak_megabytes, print_table, race
 from epr_torch import ExtendedProbabilisticRand
 from epr_torch._awps.pairs import offset_table
 from epr_torch.functional import epr_terms
 
 Maps = Tensor | list[Tensor]
-
-FIRST_CALL = """
-import sys, time, torch, epr_torch
-labels = torch.randint(9, (8, 8, 8), device=sys.argv[1]).repeat_interleave(64, 1).repeat_interleave(64, 2)
-begin = time.perf_counter()
-epr_torch.ExtendedProbabilisticRand().to(sys.argv[1])(labels, labels).item()
-print(time.perf_counter() - begin)
-"""
 
 
 def moved(maps: Maps, device: torch.device) -> Maps:
@@ -53,6 +41,10 @@ def each_annotator(score: Callable[[Any, Any], object], preds: Maps, target: Map
     return lambda: [score(a, b) for a, b in pairs]
 
 
+def scikit_image(preds: Maps, target: Maps) -> Job:
+    return each_annotator(lambda a, b: adapted_rand_error(b.numpy(), a.numpy(), ignore_labels=()), preds, target)
+
+
 def peers(args: argparse.Namespace) -> None:
     batches: dict[str, tuple[Maps, Maps]] = {
         "BSDS": samples.bsds(args.data),
@@ -66,9 +58,7 @@ def peers(args: argparse.Namespace) -> None:
         jobs = {
             "EPR": update(*batch, args.device),
             "EPR, portable back end": update(*batch, args.device, backend="torch"),
-            "scikit-image `adapted_rand_error`": each_annotator(
-                lambda a, b: adapted_rand_error(b.numpy(), a.numpy(), ignore_labels=()), *batch
-            ),
+            "scikit-image `adapted_rand_error`": scikit_image(*batch),
             "torchmetrics `rand_score`": each_annotator(lambda a, b: rand_score(a.flatten(), b.flatten()), *there),
             "torchmetrics `mean_iou`": each_annotator(
                 lambda a, b, n=classes: mean_iou(a[None], b[None], num_classes=n, input_format="index"),
@@ -78,31 +68,61 @@ def peers(args: argparse.Namespace) -> None:
                 lambda a, b: sklearn_rand_score(b.numpy().ravel(), a.numpy().ravel()), *batch
             ),
         }
-        columns.append(race(jobs, args.device, args.rounds))
-    rows = [[name, *(f"{t[name]} ({t[name].median / t['EPR'].median:.1f}x)" for t in columns)] for name in jobs]
+        columns.append(race(jobs, args.device, args.rounds, slow=list(jobs)[3:]))
+    rows = [[name, *(t[name].against(t["EPR"]) for t in columns)] for name in jobs]
     print_table(["ms per batch of 8 (times EPR's)", *batches], rows)
+
+
+def logits(args: argparse.Namespace) -> None:
+    """The floor is to read the scores once, and then to update on labels that are ready."""
+    preds, target = samples.camvid(args.data, 512, 512)
+    cases: dict[str, tuple[int, Callable[[Tensor], Tensor]]] = {
+        "19 classes, float32": (19, lambda scores: scores),
+        "bfloat16": (19, Tensor.bfloat16),
+        "float16": (19, Tensor.half),
+        "channels-last": (19, lambda scores: scores.to(memory_format=torch.channels_last)),
+        "channels-last bfloat16": (19, lambda scores: scores.bfloat16().to(memory_format=torch.channels_last)),
+        "cropped to 509 x 509": (19, lambda scores: scores[..., :509, :509]),
+        "2 classes": (2, lambda scores: scores),
+        "150 classes": (150, lambda scores: scores),
+        "one channel, `threshold=0.0`": (2, lambda scores: scores[:, 1:] - scores[:, :1]),
+    }
+    rows = []
+    for name, (classes, form) in cases.items():
+        scores = form(samples.logits(preds % classes, classes).to(args.device))
+        labels, truth = (maps[..., : scores.shape[2], : scores.shape[3]] for maps in (preds % classes, target))
+        truth = truth.contiguous()
+        jobs = {
+            "ours": update(scores, truth, args.device, threshold=0.0 if scores.shape[1] == 1 else None),
+            "sum": scores.sum,
+            "labels": update(labels.contiguous(), truth, args.device),
+        }
+        ours, reading, ready = race(jobs, args.device, args.rounds).values()
+        ratio = ours.median / (reading.median + ready.median)
+        rows.append(
+            (name, ours, reading, ready, f"{ratio:.2f}", f"{peak_megabytes(jobs['ours'], args.device):.1f}")
+        )
+    print_table(["8 x 512 x 512", "ms", "`logits.sum()`: ms", "on labels: ms", "times their sum", "peak MB"], rows)
 
 
 def variants(args: argparse.Namespace) -> None:
     preds, target = samples.camvid(args.data, 512, 512)
     there = preds.to(args.device), target.to(args.device)
-    generator = torch.Generator().manual_seed(0)
-    logits = torch.randn(8, 19, 512, 512, generator=generator).scatter_(1, preds[:, None], 6.0)
     cells = torch.arange(512)[:, None] * 50 // 512 * 100 + torch.arange(512) * 100 // 512
     cells = cells.repeat(8, 1, 1)
     jobs = {
         "default": update(preds, target, args.device),
+        "`ignore_index=11`": update(preds, target, args.device, ignore_index=11),
         "`epr_terms`": lambda: epr_terms(*there),
         '`pairs="all"`': update(preds, target, args.device, pairs="all"),
         '`regions="connected"`': update(preds, target, args.device, regions="connected"),
         "5,000 labels on both sides": update(cells.roll(3, 2), cells, args.device),
-        "a prediction of pure noise": update(
-            torch.randint(19, preds.shape, generator=generator), target, args.device
-        ),
-        "19-class logits": update(logits, target, args.device),
+        "a prediction of pure noise": update(samples.noise(preds), target, args.device),
         "a batch of one": update(preds[:1], target[:1], args.device),
     }
-    print_table(["8 x 512 x 512", "ms"], race(jobs, args.device, args.rounds).items())
+    timings = race(jobs, args.device, args.rounds)
+    rows = [(name, timing.against(timings["default"])) for name, timing in timings.items()]
+    print_table(["8 x 512 x 512", "ms (times the default's)"], rows)
 
 
 def scaling(args: argparse.Namespace) -> None:
@@ -116,28 +136,12 @@ def scaling(args: argparse.Namespace) -> None:
     rows: list[list[object]] = [[name] for name in cases]
     for backend in ("auto", "torch"):
         jobs = {name: update(a, b, args.device, backend=backend, **more) for name, (a, b, more) in cases.items()}
-        for row, (name, timing) in zip(rows, race(jobs, args.device, args.rounds).items(), strict=True):
+        timings = race(jobs, args.device, args.rounds, slow=list(jobs)[1:3] if backend == "torch" else ())
+        for row, (name, timing) in zip(rows, timings.items(), strict=True):
             row += [timing, f"{peak_megabytes(jobs[name], args.device):.1f}"]
     print_table(["", "ms", "peak MB", "portable: ms", "portable: peak MB"], rows)
 
 
-def first_call(args: argparse.Namespace) -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
-        command = [sys.executable, "-c", FIRST_CALL, str(args.device)]
-        rows = [
-            (name, f"{float(subprocess.check_output(command, env=environment)):.1f}")
-            for name in ("after installing: compiles", "in each later process: loads")
-        ]
-    print_table(["first call", "s"], rows)
-
-
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (peers, variants, scaling, first_call)}
-    arguments = parser(__doc__)
-    arguments.add_argument("--only", choices=tables, nargs="+", default=list(tables))
-    args = arguments.parse_args()
     warnings.filterwarnings("ignore", "Sparse invariant")  # from torchmetrics' rand_score
-    start(args)
-    for name in args.only:
-        tables[name](args)
+    main(__doc__, peers, logits, variants, scaling)

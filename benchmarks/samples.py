@@ -27,3 +27,21 @@ def camvid(data: Path, height: int, width: int, images: int = 8) -> tuple[Tensor
     )
     frames = F.interpolate(frames, (height, width), mode="nearest-exact")[:, 0].long()
     return frames[1:].clone(), frames[:-1].clone()
+
+
+def neurons(data: Path, sides: tuple[int, int, int]) -> tuple[Tensor, Tensor]:
+    """The agglomerated segmentation of the neuron volume and its truth, resized, each as a batch of one."""
+    volumes = (read_labels(data / f"neurons/{name}.tif", spatial_dims=3) for name in ("agglomerated", "truth"))
+    preds, target = (F.interpolate(volume[None], sides, mode="nearest-exact")[0].long() for volume in volumes)
+    return preds, target
+
+
+def noise(like: Tensor, classes: int = 19) -> Tensor:
+    """What an untrained network predicts."""
+    return torch.randint(classes, like.shape, generator=torch.Generator().manual_seed(0))
+
+
+def logits(labels: Tensor, classes: int) -> Tensor:
+    """Random float32 scores whose highest class is nearly always the label."""
+    shape = len(labels), classes, *labels.shape[1:]
+    return torch.randn(shape, generator=torch.Generator().manual_seed(0)).scatter_(1, labels[:, None], 6.0)

@@ -1,7 +1,5 @@
 """The CPU back end: vectorised Numba kernels, run on PyTorch's number of threads."""
 
-from functools import partial
-
 import numba
 import numpy as np
 import torch
@@ -13,7 +11,7 @@ from epr_torch._backends.numba import contingency, counts, labels, pooled, soft
 from epr_torch._backends.numba.codes import Codes, encode, encode_prediction
 from epr_torch._backends.numba.memory import large_empty
 from epr_torch._backends.numba.pieces import piece_sums
-from epr_torch._backends.numba.runtime import Kernel, run, run_images
+from epr_torch._backends.numba.runtime import Kernel, run_both, run_images
 from epr_torch._backends.portable import PortableBackend
 from epr_torch._inputs.labels import Images, as_signed
 
@@ -63,8 +61,7 @@ class NumbaBackend(PortableBackend):
         maps = _arrays(preds, ())
 
         def count(i: int, threads: int) -> list[int]:
-            sides = [(partial(self._encoded, i),), (partial(encode_prediction, maps[i][0]),)]
-            target, predicted = run(lambda side: side(), sides, threads)
+            target, predicted = run_both(lambda: self._encoded(i), lambda: encode_prediction(maps[i][0]), threads)
             return counts.count(kernel, predicted, target, self.lattice(i, rule), threads)
 
         return torch.from_numpy(np.array(run_images(count, len(maps), self._pixels), np.int64))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epr_torch._awps.rule import RegionSums
-from epr_torch._backends.numba.runs import BOX, GOLDEN, SCAN, add_run, box_sums, hash_slots, run_ends
+from epr_torch._backends.numba.runs import BOX, GOLDEN, SCAN, add_run, box_sums, hash_slots, read_ahead, run_ends
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import (
     VECTOR_BYTES,
@@ -18,7 +18,6 @@ from epr_torch._backends.numba.simd import (
     lanes_of,
     load_part,
     lowest_bit,
-    prefetch,
     splat,
     store,
 )
@@ -119,8 +118,7 @@ def _encode_bytes(labels: Any, codes: Any) -> bool:
     for block in range(0, len(labels), SCAN * SCAN):
         seen, wrapped = none, zero
         for at in range(block, min(block + SCAN * SCAN, len(labels)), SCAN):
-            for i in range(0, SCAN, lanes_of(labels)):
-                prefetch(labels, at + 256 + i)
+            read_ahead(labels, at)
             values = load_part(labels, at, len(labels) - at, SCAN)
             narrow = convert(codes, values) + one
             store(codes, at, narrow)

@@ -1,18 +1,19 @@
-"""Pair counts on encoded maps.
+"""Pair counts on slices that are laid out.
 
-Both kernels walk a band of anchor rows in strips one vector wide, down rows that are one step apart.
-Those rows are each other's partners, so nearly every load hits the first-level cache. Counts gather
-in the lanes, and move to integers before a lane can overflow.
+A kernel walks a band of anchor rows in strips one vector wide, down rows that are one step apart. Those
+rows are each other's partners, so nearly every load hits the first-level cache. Counts gather in the
+lanes, and move to integers before a lane can overflow.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from epr_torch._awps.pairs import Grid, Lattice, families, offset_table
 from epr_torch._backends.numba.codes import Codes
-from epr_torch._backends.numba.runtime import Kernel, helper, kernel, parts, run
+from epr_torch._backends.numba.runtime import Kernel, helper, parts, run
 from epr_torch._backends.numba.simd import lanes_of, load, minimum, splat, total
 from epr_torch._backends.numba.slices import Stack, lay_out, position, stacks
 
@@ -22,7 +23,7 @@ _JUMP, _DY, _PAIRS = range(3)
 
 
 def count(kernel: Kernel, preds: Codes, target: Codes, lattice: Lattice, threads: int) -> list[int]:
-    """Run one of the kernels below over all of a volume's pairs."""
+    """Run `table` or `terms` over all of a volume's pairs."""
     dtype = np.promote_types(preds.flat.dtype, target.flat.dtype)
     every = [stack for axis in families(target.shape) for stack in stacks(target.shape, axis)]
 
@@ -42,99 +43,101 @@ def count_stack(
     # The stride is the least multiple of the step that keeps a row's parity.
     geometry = stack.height, stack.width, stack.pitch, stack.length, math.lcm(grid.step_y, 2)
 
-    def count_band(top: int, bottom: int) -> tuple[int, ...]:
-        strip = np.empty((3, len(offsets)), np.int64)
-        return kernel(preds, target, complete, offsets, strip, (*geometry, top, bottom))
+    def count_band(top: int, bottom: int) -> list[int]:
+        strip, sums = np.empty((3, len(offsets)), np.int64), np.zeros(4 if kernel is table else 5, np.int64)
+        kernel(preds, target, complete, offsets, strip, (*geometry, top, bottom), sums)
+        return sums.tolist()
 
     # More bands than threads: the lower ones have fewer pairs.
     return _summed(run(count_band, parts(stack.height, 2 * threads - 1), threads))
 
 
-def _summed(rows: list[Any]) -> list[int]:
-    return [sum(column) for column in zip(*rows, strict=True)]
+def _summed(rows: list[list[int]]) -> list[int]:
+    return rows[0] if len(rows) == 1 else [sum(column) for column in zip(*rows, strict=True)]
 
 
-@kernel
-def table(preds: Any, target: Any, complete: bool, offsets: Any, strip: Any, geometry: Any) -> tuple[int, ...]:
+def _walk(add: Callable[..., None]) -> Kernel:
+    """The kernel that calls `add` for each vector of anchors, with the first `n` offsets of their strip."""
+
+    def walk(preds: Any, target: Any, complete: bool, offsets: Any, strip: Any, geometry: Any, sums: Any) -> None:
+        height, width, pitch, length, stride, top, bottom = geometry
+        lanes = lanes_of(preds)
+        for parity in range(2):
+            for x in range(parity, width, 2 * lanes):
+                listed = _list_offsets(offsets, x, lanes, width, pitch, strip)
+                for origin in range(0, len(preds), length):
+                    for first in range(top + ((top ^ parity) & 1), min(top + stride, bottom), 2):
+                        n = listed
+                        for y in range(first, bottom, stride):
+                            while n and y + strip[_DY, n - 1] >= height:
+                                n -= 1
+                            if n:
+                                add(preds, target, complete, origin + position(y, x, pitch), strip, n, sums)
+
+    walk.__qualname__ = add.__qualname__  # which names the cache's files
+    return Kernel(walk)
+
+
+@_walk
+@helper
+def table(preds: Any, target: Any, complete: bool, here: int, strip: Any, n: int, sums: Any) -> None:
     """n00, n01, n10 and n11."""
-    height, width, pitch, length, stride, top, bottom = geometry
-    lanes = lanes_of(preds)
-    zero = splat(preds, 0, lanes)
-    room = _largest(preds)
-    votes = t = j = n11 = 0
-    for parity in range(2):
-        for x in range(parity, width, 2 * lanes):
-            listed = _list_offsets(offsets, x, lanes, width, pitch, strip)
-            for origin in range(0, len(preds), length):
-                for first in range(top + ((top ^ parity) & 1), min(top + stride, bottom), 2):
-                    n = listed
-                    for y in range(first, bottom, stride):
-                        while n and y + strip[_DY, n - 1] >= height:
-                            n -= 1
-                        here = origin + position(y, x, pitch)
-                        predicted = load(preds, here, lanes)
-                        for plane in range(0, len(target), len(preds)):
-                            label = load(target, plane + here, lanes)
-                            if complete and n:
-                                votes += strip[_PAIRS, n - 1]
-                            for start in range(0, n, room):
-                                stop = min(start + room, n)
-                                silent = together = joined = both = zero
-                                for o in range(start, stop):
-                                    there = here + strip[_JUMP, np.uint64(o)]
-                                    other = load(target, plane + there, lanes)
-                                    same = load(preds, there, lanes) == predicted
-                                    if not complete:  # else the padding differs from every prediction
-                                        silent -= other == zero
-                                        same = same & (other != zero)
-                                    together -= other == label
-                                    joined -= same
-                                    both -= same & (other == label)
-                                t += total(together & (label != zero))
-                                j += total(joined & (label != zero))
-                                n11 += total(both & (label != zero))
-                                if not complete:
-                                    votes += total((splat(preds, stop - start, lanes) - silent) & (label != zero))
-    return votes - t - j + n11, j - n11, t - n11, n11
+    lanes, room = lanes_of(preds), _largest(preds)
+    zero, predicted = splat(preds, 0, lanes), load(preds, here, lanes)
+    votes = t = j = n11 = plane = 0
+    while plane < len(target):
+        label = load(target, plane + here, lanes)
+        for start in range(0, n, room):
+            stop = min(start + room, n)
+            silent = together = joined = both = zero
+            for o in range(start, stop):
+                there = here + strip[_JUMP, np.uint64(o)]
+                other = load(target, plane + there, lanes)
+                same = load(preds, there, lanes) == predicted
+                if not complete:  # else the padding differs from every prediction
+                    silent -= other == zero
+                    same = same & (other != zero)
+                together -= other == label
+                joined -= same
+                both -= same & (other == label)
+            t += total(together & (label != zero))
+            j += total(joined & (label != zero))
+            n11 += total(both & (label != zero))
+            if not complete:
+                votes += total((splat(preds, stop - start, lanes) - silent) & (label != zero))
+        if complete:
+            votes += strip[_PAIRS, n - 1]
+        plane += len(preds)
+    sums[0] += votes - t - j + n11
+    sums[1] += j - n11
+    sums[2] += t - n11
+    sums[3] += n11
 
 
-@kernel
-def terms(preds: Any, target: Any, complete: bool, offsets: Any, strip: Any, geometry: Any) -> tuple[int, ...]:
+@_walk
+@helper
+def terms(preds: Any, target: Any, complete: bool, here: int, strip: Any, n: int, sums: Any) -> None:
     """RPP's, RMM's and RPM's sums, the votes, and the pairs with a vote. A lane must hold K."""
-    height, width, pitch, length, stride, top, bottom = geometry
-    lanes = lanes_of(preds)
+    lanes, room = lanes_of(preds), _largest(preds) // (len(target) // len(preds))
     zero = splat(preds, 0, lanes)
-    room = _largest(preds) // (len(target) // len(preds))
-    rpp = rmm = size = votes = pairs = 0
-    for parity in range(2):
-        for x in range(parity, width, 2 * lanes):
-            listed = _list_offsets(offsets, x, lanes, width, pitch, strip)
-            for origin in range(0, len(preds), length):
-                for first in range(top + ((top ^ parity) & 1), min(top + stride, bottom), 2):
-                    n = listed
-                    for y in range(first, bottom, stride):
-                        while n and y + strip[_DY, n - 1] >= height:
-                            n -= 1
-                        here = origin + position(y, x, pitch)
-                        for start in range(0, n, room):
-                            rpps = rmms = sizes = all_votes = voted = zero
-                            for o in range(start, min(start + room, n)):
-                                there = here + strip[_JUMP, np.uint64(o)]
-                                together, voting = tally(target, len(preds), here, there, zero)
-                                # w is `together - apart`: taking off the smaller leaves |w| on the winning side.
-                                tied = minimum(together, voting - together)
-                                joined = load(preds, here, lanes) == load(preds, there, lanes)
-                                rpps += (together - tied) & joined
-                                rmms += (voting - together - tied) & (joined == zero)
-                                sizes += voting - tied - tied
-                                all_votes += voting
-                                voted -= voting != zero
-                            rpp += total(rpps)
-                            rmm += total(rmms)
-                            size += total(sizes)
-                            votes += total(all_votes)
-                            pairs += total(voted)
-    return rpp, rmm, rpp + rmm - size, votes, pairs
+    for start in range(0, n, room):
+        rpp = rmm = size = votes = voted = zero
+        for o in range(start, min(start + room, n)):
+            there = here + strip[_JUMP, np.uint64(o)]
+            together, voting = tally(target, len(preds), here, there, zero)
+            # w is `together - apart`: taking off the smaller leaves |w| on the winning side.
+            tied = minimum(together, voting - together)
+            joined = load(preds, here, lanes) == load(preds, there, lanes)
+            rpp += (together - tied) & joined
+            rmm += (voting - together - tied) & (joined == zero)
+            size += voting - tied - tied
+            votes += voting
+            voted -= voting != zero
+        sums[0] += total(rpp)
+        sums[1] += total(rmm)
+        sums[2] -= total(size - rpp - rmm)
+        sums[3] += total(votes)
+        sums[4] += total(voted)
 
 
 @helper

@@ -39,6 +39,8 @@ _SLAB = 1 << 21
 # The bytes of each class in a block of pixels, and the classes in one pass over it: what reads memory fastest.
 _BLOCK = 1 << 13
 _PASS = 4
+# How many vectors ahead memory is asked for.
+_AHEAD = 16
 # With fewer channels last than this, turning them into planes is quicker than a vector for each pixel.
 _FEW = 6
 
@@ -99,7 +101,7 @@ def _by_plane(
                 best, winner = load(bests, i, lanes), load(winners, i, lanes)
                 for c in range(group, min(group + _PASS, classes)):
                     at = c * stride + block + i
-                    prefetch(scores, at + 16 * lanes)
+                    prefetch(scores, at + _AHEAD * lanes)
                     raw = load_part(scores, at, size - i, lanes)
                     key = _keys(raw, magnitude, zero)
                     winner = select(key > best, splat(scores, first + c, lanes), winner)
@@ -122,12 +124,12 @@ def _by_pixel(scores: Any, classes: int, stride: int, out: Any, top: int, keys: 
     inside = splat(scores, classes - last, lanes) > ramp(scores, lanes)
     for pixel in range(len(out)):
         at = pixel * stride
-        prefetch(scores, at + last + 32 * lanes)
+        prefetch(scores, at + last + 2 * _AHEAD * lanes)
         raw = load_part(scores, at + last, len(scores) - at - last, lanes)
         best = final = select(inside, _keys(raw, magnitude, zero), lowest)
         largest = maximum(raw & magnitude & inside, largest)
         for c in range(0, last, lanes):
-            prefetch(scores, at + c + 32 * lanes)
+            prefetch(scores, at + c + 2 * _AHEAD * lanes)
             raw = load(scores, at + c, lanes)
             store(keys, c, _keys(raw, magnitude, zero))
             best, largest = maximum(load(keys, c, lanes), best), maximum(raw & magnitude, largest)

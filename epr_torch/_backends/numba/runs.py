@@ -12,7 +12,7 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # Mispredicted run ends keep the CPU from reading ahead by itself.
 _AHEAD = 256
 
-# The columns of a table of boxes. The first pixel of a region is in its first slice.
+# The columns of a table of boxes.
 _FRONT, _BACK, _TOP, _BOTTOM, _LEFT, _RIGHT = range(6)
 BOX = 6
 
@@ -24,10 +24,16 @@ def hash_slots(entries: int) -> tuple[np.ndarray, int]:
 
 
 @helper
-def run_ends(labels: Any, at: int, remaining: int) -> int:
-    """A bit for each of the next `SCAN` pixels that differs from the one before, and one after the `remaining`."""
+def read_ahead(labels: Any, at: int) -> None:
+    """Ask for `SCAN` labels that will soon be read."""
     for i in range(0, SCAN, lanes_of(labels)):
         prefetch(labels, at + _AHEAD + i)
+
+
+@helper
+def run_ends(labels: Any, at: int, remaining: int) -> int:
+    """A bit for each of the next `SCAN` pixels that differs from the one before, and one after the `remaining`."""
+    read_ahead(labels, at)
     inside = len(labels) - at
     ends = bits(load_part(labels, at, inside, SCAN) != load_part(labels, at - 1, inside, SCAN))
     if remaining < SCAN:
@@ -37,16 +43,15 @@ def run_ends(labels: Any, at: int, remaining: int) -> int:
 
 @helper
 def add_run(boxes: Any, region: Any, is_new: bool, z: int, y: int, start: int, stop: int) -> None:
-    """Make a region's box hold a run."""
+    """Make a region's box hold a run. Slices come in order."""
     if is_new:
         boxes[region, _FRONT], boxes[region, _TOP], boxes[region, _LEFT] = z, y, start
         boxes[region, _BOTTOM] = boxes[region, _RIGHT] = 0
     boxes[region, _BACK] = z + 1
-    boxes[region, _TOP], boxes[region, _BOTTOM] = min(boxes[region, _TOP], y), max(boxes[region, _BOTTOM], y + 1)
-    boxes[region, _LEFT], boxes[region, _RIGHT] = (
-        min(boxes[region, _LEFT], start),
-        max(boxes[region, _RIGHT], stop),
-    )
+    boxes[region, _TOP] = min(boxes[region, _TOP], y)
+    boxes[region, _BOTTOM] = max(boxes[region, _BOTTOM], y + 1)
+    boxes[region, _LEFT] = min(boxes[region, _LEFT], start)
+    boxes[region, _RIGHT] = max(boxes[region, _RIGHT], stop)
 
 
 @helper

@@ -45,8 +45,12 @@ class Kernel:
             self.compiled = self._compiler()
 
     def __call__(self, *args: Any) -> Any:
-        with suppress(Exception):
+        try:
             return self.compiled(*args)
+        except Exception:
+            return self._rebuild(*args)
+
+    def _rebuild(self, *args: Any) -> Any:
         with suppress(Exception):  # a file in the cache may be damaged
             self._compiler(cache=True).recompile()  # having compiled nothing, this only empties the cache
             return self.compiled(*args)
@@ -58,7 +62,7 @@ class Kernel:
             raise KernelError(f"a kernel failed to build ({type(error).__name__}: {reason})") from error
 
 
-kernel = Kernel
+kernel = Kernel  # as a decorator
 
 
 @cache
@@ -109,6 +113,11 @@ def run(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], threads: i
             if not other.cancel():
                 other.result()
     return results
+
+
+def run_both(first: Callable[[], T], second: Callable[[], T], threads: int) -> list[T]:
+    """Call two functions, side by side if there are threads for it."""
+    return [first(), second()] if threads == 1 else run(lambda job: job(), [(first,), (second,)], threads)
 
 
 def parts(size: int, count: int) -> list[tuple[int, int]]:

@@ -31,16 +31,10 @@ class Stack(NamedTuple):
     slices: int
     height: int
     width: int
-
-    @property
-    def pitch(self) -> int:
-        """The distance between half rows."""
-        return (self.width + 1) // 2 + _PAD
-
-    @property
-    def length(self) -> int:
-        """The distance between slices."""
-        return _PAD + 2 * self.height * self.pitch
+    pitch: int
+    """The distance between half rows."""
+    length: int
+    """The distance between slices."""
 
     def of(self, volumes: np.ndarray) -> np.ndarray:
         """The stack's part of (n, D, H, W) volumes, as an (n, slices, height, width) view."""
@@ -52,7 +46,9 @@ def stacks(shape: Sequence[int], axis: int) -> list[Stack]:
     """All slices of a (..., D, H, W) volume across one axis."""
     slices, height, width = (shape[side - 3] for side in _ORDERS[axis])
     size = max(_STACK // (height * width), _NEIGHBOURS if axis == 2 else 1)
-    return [Stack(axis, first, min(size, slices - first), height, width) for first in range(0, slices, size)]
+    pitch = (width + 1) // 2 + _PAD
+    sizes = height, width, pitch, _PAD + 2 * height * pitch
+    return [Stack(axis, first, min(size, slices - first), *sizes) for first in range(0, slices, size)]
 
 
 def lay_out(codes: Codes, stack: Stack, dtype: np.dtype) -> np.ndarray:
@@ -61,7 +57,7 @@ def lay_out(codes: Codes, stack: Stack, dtype: np.dtype) -> np.ndarray:
     strides = height * width, width, 1
     slices, rows, columns = (strides[side] for side in _ORDERS[stack.axis])
     out = np.empty(maps * stack.slices * stack.length, dtype)
-    shape, steps = (maps, *stack[2:]), (depth * height * width, slices, rows, columns)
+    shape, steps = (maps, stack.slices, stack.height, stack.width), (depth * height * width, slices, rows, columns)
     _lay_out(codes.flat, stack.first * slices, shape, steps, out, stack.pitch, stack.length)
     return out
 
