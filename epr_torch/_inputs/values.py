@@ -91,7 +91,11 @@ def looks_one_hot(target: Tensor, options: Options) -> bool:
     """
     if target.shape[1] < 3:
         return False
-    # Real annotators nearly always fail on a few pixels, which saves reading them all.
+    # Real annotators nearly always fail on one pixel or on a few, which saves reading them all.
+    if target.device.type == "cpu" and len(target):
+        middle = target[(0, slice(None), *(side // 2 for side in target.shape[2:]))]
+        if len(set(middle.tolist()) - {0, *options.ignore_index}) > 1:
+            return False
     for planes in (target[..., ::64, ::64], target):
         labels, _ = as_signed(planes)
         is_set = (labels != 0) & is_kept(planes, options.ignore_index)
