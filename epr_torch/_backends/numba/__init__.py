@@ -1,5 +1,7 @@
 """The CPU back end: vectorised Numba kernels, run on PyTorch's number of threads."""
 
+from functools import lru_cache
+
 import numba
 import numpy as np
 import torch
@@ -8,10 +10,10 @@ from torch import Tensor
 from epr_torch._awps.rule import RegionSums, Rule
 from epr_torch._backends.contract import Contingency, SoftSums
 from epr_torch._backends.numba import contingency, counts, labels, pooled, soft
-from epr_torch._backends.numba.codes import Codes, encode, encode_prediction
+from epr_torch._backends.numba.codes import encode, encode_prediction
 from epr_torch._backends.numba.memory import large_empty
 from epr_torch._backends.numba.pieces import piece_sums
-from epr_torch._backends.numba.runtime import Kernel, run_both, run_images
+from epr_torch._backends.numba.runtime import Kernel, run_both, run_images, threads_for
 from epr_torch._backends.portable import PortableBackend
 from epr_torch._inputs.labels import Images, as_signed
 
@@ -21,9 +23,10 @@ class NumbaBackend(PortableBackend):
 
     def __init__(self, target: Images, ignore: tuple[int, ...]) -> None:
         super().__init__(target, ignore)
-        self._planes = _arrays(target, ignore)
-        self._pixels = sum(planes.size for planes, _ in self._planes)
-        self._codes: dict[int, Codes] = {}
+        self._planes = images = _arrays(target, ignore)
+        self._pixels = sum(planes.size for planes, _ in images)
+        # Only the images in hand are kept, so that the next ones get memory that is already in the cache.
+        self._encoded = lru_cache(threads_for(self._pixels))(lambda image: encode(*images[image]))
         self._pieces: dict[int, RegionSums] = {}
 
     @classmethod
@@ -40,11 +43,6 @@ class NumbaBackend(PortableBackend):
             if find_nan or not has_nan:  # NaN that will not be refused is left to PyTorch's rules
                 return found, torch.tensor(has_nan, device="cpu") if find_nan else None
         return super().labels(scores, threshold, find_nan)
-
-    def _encoded(self, image: int) -> Codes:
-        if image not in self._codes:
-            self._codes[image] = encode(*self._planes[image])
-        return self._codes[image]
 
     def region_sums(self, image: int, connected: bool) -> RegionSums:
         if connected and image not in self._pieces:

@@ -84,34 +84,39 @@ def table(preds: Any, target: Any, complete: bool, here: int, strip: Any, n: int
     """n00, n01, n10 and n11."""
     lanes, room = lanes_of(preds), _largest(preds)
     zero, predicted = splat(preds, 0, lanes), load(preds, here, lanes)
-    votes = t = j = n11 = plane = 0
-    while plane < len(target):
-        label = load(target, plane + here, lanes)
-        for start in range(0, n, room):
-            stop = min(start + room, n)
+    for start in range(0, n, room):
+        stop, plane, j = min(start + room, n), 0, 0
+        while plane < len(target):
+            label = load(target, plane + here, lanes)
             silent = together = joined = both = zero
-            for o in range(start, stop):
-                there = here + strip[_JUMP, np.uint64(o)]
-                other = load(target, plane + there, lanes)
-                same = load(preds, there, lanes) == predicted
-                if not complete:  # else the padding differs from every prediction
-                    silent -= other == zero
-                    same = same & (other != zero)
-                together -= other == label
-                joined -= same
-                both -= same & (other == label)
-            t += total(together & (label != zero))
-            j += total(joined & (label != zero))
-            n11 += total(both & (label != zero))
-            if not complete:
-                votes += total((splat(preds, stop - start, lanes) - silent) & (label != zero))
-        if complete:
-            votes += strip[_PAIRS, n - 1]
-        plane += len(preds)
-    sums[0] += votes - t - j + n11
-    sums[1] += j - n11
-    sums[2] += t - n11
-    sums[3] += n11
+            if complete and plane:  # the annotators vote on the same pairs, so j is known from the first
+                for o in range(start, stop):
+                    there = here + strip[_JUMP, np.uint64(o)]
+                    agrees = load(target, plane + there, lanes) == label
+                    together -= agrees
+                    both -= agrees & (load(preds, there, lanes) == predicted)
+            else:
+                for o in range(start, stop):
+                    there = here + strip[_JUMP, np.uint64(o)]
+                    other = load(target, plane + there, lanes)
+                    same = load(preds, there, lanes) == predicted
+                    if not complete:  # else the padding differs from every prediction
+                        silent -= other == zero
+                        same = same & (other != zero)
+                    together -= other == label
+                    joined -= same
+                    both -= same & (other == label)
+                j = total(joined & (label != zero))
+            t, n11 = total(together & (label != zero)), total(both & (label != zero))
+            if complete:
+                votes = strip[_PAIRS, stop - 1] - (strip[_PAIRS, start - 1] if start else 0)
+            else:
+                votes = total((splat(preds, stop - start, lanes) - silent) & (label != zero))
+            sums[0] += votes - t - j + n11
+            sums[1] += j - n11
+            sums[2] += t - n11
+            sums[3] += n11
+            plane += len(preds)
 
 
 @_walk
