@@ -1,5 +1,6 @@
 import os
 import sys
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -28,6 +29,15 @@ def pytest_collection_modifyitems(config, items):
 
     config.hook.pytest_deselected(items=[item for item in items if too_slow(item)])
     items[:] = [item for item in items if not too_slow(item)]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_interpreter():
+    """Half of the interpreter's time goes into checks for overflow whose results it then drops."""
+    if ("triton", "cpu") in ENGINES:
+        from triton.runtime.interpreter import interpreter_builder as builder
+
+        builder.options = replace(builder.options, sanitize_overflow=False)
 
 
 @pytest.fixture(params=ENGINES, ids="-".join)
