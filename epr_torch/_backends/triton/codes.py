@@ -56,9 +56,7 @@ def encode(target: Tensor, ignore: tuple[int, ...], preds: Tensor | None, measur
         (maps + images * (preds is not None)) * triton.cdiv(sides.pixels, pixels),
         *(target, codes, table, slots, sums, maps),
         *(preds, pred_codes, pred_table if pred_slots else None, pred_slots, *sides),
-        # Older Tritons cannot index a constant tuple, so the labels are the digits of one integer.
-        IGNORED=sum((label + 2**63) << 64 * i for i, label in enumerate(ignore)),
-        DIGITS=len(ignore),
+        IGNORED=ignore,
         AXES=axes,
         PIXELS=pixels,
     )
@@ -90,7 +88,6 @@ def _code_kernel(
     height: tl.tensor,
     width: tl.tensor,
     IGNORED: tl.constexpr,
-    DIGITS: tl.constexpr,
     AXES: tl.constexpr,
     PIXELS: tl.constexpr,
 ) -> None:
@@ -101,8 +98,8 @@ def _code_kernel(
     if plane < maps:
         labels, owners = target + plane * pixels, table + plane * slots * (1 + 2 * AXES)
         label, kept = tl.load(labels + pixel, inside, 0), inside
-        for i in tl.static_range(DIGITS):
-            kept &= label != (IGNORED >> 64 * i) % 2**64 - 2**63
+        for i in tl.static_range(len(IGNORED)):
+            kept &= label != tl.constexpr(IGNORED).value[i]  # older Tritons cannot index the constant itself
         slot, claimed = _find(owners, slots, 1 + 2 * AXES, labels, label, pixel, kept)
         tl.store(codes + plane * length + place, tl.where(kept, slot + 1, 0), inside)
         if AXES > 0:

@@ -24,12 +24,10 @@ def divide(counts: Tensor, formula: Formula) -> Tensor:
 
 
 @cache
-def _factors(formula: Formula, columns: int) -> tuple[int, int, int]:
-    """The number of scores, that of ratios in each, and the factors plus 128 as the bytes of one integer."""
-    scores = formula(*np.eye(columns, dtype=np.int64))
-    factors = [factor + 128 for ratios in scores for ratio in ratios for side in ratio for factor in side.tolist()]
-    (ratios,) = {len(ratios) for ratios in scores}
-    return len(scores), ratios, int.from_bytes(bytes(factors), "little")
+def _factors(formula: Formula, columns: int) -> tuple[int, int, tuple[int, ...]]:
+    """The number of scores, that of ratios in each, and the factor for each score, ratio, side and count."""
+    factors = np.array(formula(*np.eye(columns, dtype=np.int64)))
+    return factors.shape[0], factors.shape[1], tuple(factors.ravel().tolist())
 
 
 @runtime.kernel()
@@ -51,10 +49,14 @@ def _quotient_kernel(
         total = tl.full([IMAGES], 0, tl.int64)
         used = total
         for ratio in tl.static_range(RATIOS):
-            numerator = _weighted(counts, inside, FACTORS >> 16 * COLUMNS * (score * RATIOS + ratio), COLUMNS)
-            divisor = _weighted(
-                counts, inside, FACTORS >> 8 * COLUMNS * (2 * (score * RATIOS + ratio) + 1), COLUMNS
-            )
+            numerator = tl.full([IMAGES], 0, tl.int64)
+            divisor = numerator
+            for column in tl.static_range(COLUMNS):
+                count = tl.load(counts + column, inside, 0)
+                numerator += count * tl.constexpr(FACTORS).value[(score * RATIOS + ratio) * 2 * COLUMNS + column]
+                divisor += (
+                    count * tl.constexpr(FACTORS).value[((score * RATIOS + ratio) * 2 + 1) * COLUMNS + column]
+                )
             used += divisor > 0
             divisor = tl.maximum(divisor, 1)
             high, rest = _divmod(numerator << 16, divisor)
@@ -63,15 +65,6 @@ def _quotient_kernel(
         tl.store(rows + score, mean, inside)
         if score == 0:
             tl.store(rows + SCORES, used > 0, inside)
-
-
-@triton.jit
-def _weighted(counts: tl.tensor, inside: tl.tensor, FACTORS: tl.constexpr, COLUMNS: tl.constexpr) -> tl.tensor:
-    total = tl.full(counts.shape, 0, tl.int64)
-    for column in tl.static_range(COLUMNS):
-        if (FACTORS >> 8 * column) % 256 != 128:
-            total += tl.load(counts + column, inside, 0) * ((FACTORS >> 8 * column) % 256 - 128)
-    return total
 
 
 @triton.jit

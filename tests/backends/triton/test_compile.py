@@ -101,6 +101,8 @@ def describe(kernel, folder):
 def main(folder):
     import triton
 
+    from epr_torch._backends.triton.codes import encode
+
     compiled, run = {}, triton.JITFunction.run
 
     def compile_only(self, *args, warmup, **kwargs):
@@ -117,6 +119,8 @@ def main(folder):
     launch_everything(*PLAIN[:-1], (16, 1, 1, 32, 64), shift=2)
     launch_everything(PLAIN[0], 17, *PLAIN[2:-1], (3, 1, 1, 300, 1), shift=3)
     recompiled = len(compiled) - before
+    # Ignored labels are constants of a kernel, however many and however large.
+    encode(torch.zeros(1, 1, 1, 2, 2, dtype=torch.int64), (-(2**63), *range(230), 2**63 - 1), None, False)
 
     refusal = None
     try:
