@@ -1,11 +1,12 @@
 import os
 import sys
-from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 import torch
+
+from tests.interpreter import speed_up
 
 # Each back end with every device that it can run on here.
 ENGINES = [("torch", "cpu"), ("numba", "cpu")]
@@ -33,11 +34,8 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(scope="session", autouse=True)
 def quick_interpreter():
-    """Half of the interpreter's time goes into checks for overflow whose results it then drops."""
     if ("triton", "cpu") in ENGINES:
-        from triton.runtime.interpreter import interpreter_builder as builder
-
-        builder.options = replace(builder.options, sanitize_overflow=False)
+        speed_up()
 
 
 @pytest.fixture(params=ENGINES, ids="-".join)

@@ -126,15 +126,15 @@ def test_a_scaled_gradient_is_rounded_as_by_pytorch(dtype):
 
 @pytest.mark.skipif(not runtime.INTERPRETED, reason="replaces a part of a kernel")
 def test_a_pixel_with_more_votes_than_16_bits_can_count(monkeypatch):
-    # As on a GPU, one counter takes all of a pixel's offsets. The first pixel has 99, each with 700 votes.
+    # As on a GPU, one counter takes all of a pixel's offsets. The first pixel has 15, each with 5,000 votes.
     monkeypatch.setattr(package.Pairs, "constants", {"OFFSETS": 1, "SEVERAL": False})
     # One annotator stands for them all, since the interpreter would take minutes to ask each.
-    monkeypatch.setattr(counts, "vote", lambda *given: [700 * n for n in vote(*given)])
-    target, rule = torch.zeros(1, 1, 1, 10, 10, dtype=torch.uint8), Rule(1, 0.1, (1, 10, 10), False)
+    monkeypatch.setattr(counts, "vote", lambda *given: [5000 * n for n in vote(*given)])
+    target, rule = torch.zeros(1, 1, 1, 4, 4, dtype=torch.uint8), Rule(1, 0.1, (1, 4, 4), False)
     preds, pairs = TritonBackend(target, ())._pairs(range(1), rule, target[:, 0])
-    for codes, labels in [(preds, target[:, 0]), (torch.arange(100)[None], torch.arange(100))]:
-        one = PortableBackend(target, ()).count_table(labels.view(1, 1, 10, 10), rule)
-        assert torch.equal(counts.count(codes, pairs._replace(annotators=700), False), 700 * one)
+    for codes, labels in [(preds, target[:, 0]), (torch.arange(16)[None], torch.arange(16))]:
+        one = PortableBackend(target, ()).count_table(labels.view(1, 1, 4, 4), rule)
+        assert torch.equal(counts.count(codes, pairs._replace(annotators=5000), False), 5000 * one)
 
 
 def test_scores_whose_indices_pass_2_to_the_31(checked_memory):
