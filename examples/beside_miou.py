@@ -12,7 +12,9 @@ from epr_torch.functional import extended_probabilistic_rand
 def miou(pred: Tensor, target: Tensor) -> float:
     """The mean IoU of the annotated labels, averaged over the (K, H, W) annotators."""
     ious = [
-        torch.stack([((pred == c) & (plane == c)).sum() / ((pred == c) | (plane == c)).sum() for c in plane.unique()])
+        torch.stack(
+            [((pred == c) & (plane == c)).sum() / ((pred == c) | (plane == c)).sum() for c in plane.unique()]
+        )
         for plane in target
     ]
     return torch.stack([iou.mean() for iou in ious]).mean().item()
