@@ -33,8 +33,9 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def quick_interpreter():
-    if ("triton", "cpu") in ENGINES:
+def quick_interpreter(request):
+    # With `-k "not triton"`, the tests run beside any version of Triton.
+    if ("triton", "cpu") in ENGINES and any("triton" in item.nodeid for item in request.session.items):
         speed_up()
 
 
