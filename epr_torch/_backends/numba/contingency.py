@@ -17,6 +17,8 @@ _FIRST_ROOM = 1 << 12
 _GROWTH = 64
 # Look-ups in a table that has outgrown the cache are prepared this far ahead.
 _CACHED, _AHEAD = 1 << 16, 24
+# Each pair of labels below this has a slot of its own, after the hashed ones.
+_SMALL = 1 << 8
 _PREDICTED, _ANNOTATED, _COUNT = range(3)
 
 
@@ -35,7 +37,7 @@ def _cells(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
     cells, used, done = np.empty((_FIRST_ROOM, 3), np.int64), 0, 0
     while True:
-        used, done = _count(a, b, done, *hash_slots(len(cells)), cells, used)
+        used, done = _count(a, b, done, *hash_slots(len(cells), spare=_SMALL * _SMALL), cells, used)
         if done == len(a):
             return cells[:used].copy() if 2 * used < len(cells) else cells[:used]
         # Room for the rest if it goes on alike, but noise shows all of its few cells at the start.
@@ -102,12 +104,15 @@ def _count(a: Any, b: Any, start: int, slots: Any, shift: int, cells: Any, used:
 @helper
 def _find(slots: Any, cells: Any, shift: int, predicted: int, annotated: int) -> Any:
     """The slot that holds one more than this cell's row in `cells`, or the empty one where it belongs."""
+    hashed = len(slots) - _SMALL * _SMALL
+    if 0 <= np.int64(predicted) | np.int64(annotated) < _SMALL:
+        return np.uint64(hashed + annotated * _SMALL + predicted)
     slot = _hash(predicted, annotated, shift)
     while slots[slot] != 0:
         cell = slots[slot] - np.uint64(1)
         if cells[cell, _PREDICTED] == predicted and cells[cell, _ANNOTATED] == annotated:
             break
-        slot = (slot + np.uint64(1)) & np.uint64(len(slots) - 1)
+        slot = (slot + np.uint64(1)) & np.uint64(hashed - 1)
     return slot
 
 

@@ -17,10 +17,10 @@ _FRONT, _BACK, _TOP, _BOTTOM, _LEFT, _RIGHT = range(6)
 BOX = 6
 
 
-def hash_slots(entries: int) -> tuple[np.ndarray, int]:
+def hash_slots(entries: int, spare: int = 0) -> tuple[np.ndarray, int]:
     """Empty slots for an open-addressing table, at most half full, and the shift from a 64-bit hash to a slot."""
     size = (2 * entries - 1).bit_length()
-    return np.zeros(1 << size, np.uint32), 64 - size
+    return np.zeros((1 << size) + spare, np.uint32), 64 - size
 
 
 @helper
