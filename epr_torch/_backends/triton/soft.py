@@ -1,6 +1,6 @@
 """The loss's sums and gradient.
 
-The first kernel writes each pixel's probabilities p, once. The second gathers
+The first kernel writes each pixel's probabilities p. The second gathers
 
     field[i] = sum of w_ij * p_j over the pairs that i is in, at either end
 
@@ -81,20 +81,23 @@ def _probability_kernel(
     lane, length = tl.arange(0, LANES)[:, None], (depth * height * (width + (width & 1))).to(tl.int64)
     p += (image * groups * length + place_of(z, y, x, height, width))[None, :] * LANES + lane
 
-    if FROM_LOGITS:
-        best = tl.full([LANES, PIXELS], float("-inf"), p.dtype.element_ty)
-        for group in range(groups):
-            best = tl.maximum(best, read(preds + group * step, inside, classes - group * LANES))
-        top, parts = tl.max(best, 0)[None, :], tl.full([LANES, PIXELS], 0, p.dtype.element_ty)
-        for group in range(groups):
-            parts += tl.exp(read(preds + group * step, inside, classes - group * LANES) - top)
-        total = tl.sum(parts, 0)[None, :]
+    # The input is read once, since it may have any strides. The softmax then works on the aligned copy.
+    best = tl.full([LANES, PIXELS], float("-inf"), p.dtype.element_ty)
     for group in range(groups):
         values = read(preds + group * step, inside, classes - group * LANES)
-        values = (
-            tl.exp(values - top) / total if FROM_LOGITS else tl.where(group * LANES + lane < classes, values, 0.0)
-        )
+        best = tl.maximum(best, values)
+        if not FROM_LOGITS:
+            values = tl.where(group * LANES + lane < classes, values, 0.0)
         tl.store(p + group * length * LANES, values, inside[None, :])
+    if FROM_LOGITS:
+        tl.debug_barrier()
+        top, parts = tl.max(best, 0)[None, :], tl.full([LANES, PIXELS], 0, p.dtype.element_ty)
+        for group in range(groups):
+            parts += tl.exp(tl.load(p + group * length * LANES, inside[None, :], 0.0) - top)
+        total = tl.sum(parts, 0)[None, :]
+        for group in range(groups):
+            logits = p + group * length * LANES
+            tl.store(logits, tl.exp(tl.load(logits, inside[None, :], 0.0) - top) / total, inside[None, :])
 
 
 @runtime.kernel("p")

@@ -147,7 +147,11 @@ def test_what_the_compiler_makes_of_the_kernels(report):
         assert usage["STACK"] == usage["LOCAL"] == 0, f"registers spill: {kernel}"
         assert set(kernel["atomics"]) <= {"i32", "i64"}, f"not deterministic: {kernel}"
         assert bool(kernel["atomics"]) == (kernel["name"] == "_code_kernel")
-        if kernel["name"] in ("_code_kernel", "_field_kernel"):  # these read what they write
+        if kernel["name"] in (
+            "_code_kernel",
+            "_probability_kernel",
+            "_field_kernel",
+        ):  # these read what they write
             assert kernel["repeated"]
             assert not any(kernel["repeated"]), f"threads share an element, and may race: {kernel}"
         assert kernel["name"] != "_offset_kernel" or not kernel["fused"], f"steps may round differently: {kernel}"
