@@ -26,7 +26,7 @@ def divide(counts: Tensor, formula: Formula) -> Tensor:
 @cache
 def _factors(formula: Formula, columns: int) -> tuple[int, int, tuple[int, ...]]:
     """The number of scores, that of ratios in each, and the factor for each score, ratio, side and count."""
-    factors = np.array(formula(*np.eye(columns, dtype=np.int64)))
+    factors: np.ndarray = np.array(formula(*np.eye(columns, dtype=np.int64)))
     return factors.shape[0], factors.shape[1], tuple(factors.ravel().tolist())
 
 
