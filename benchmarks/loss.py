@@ -34,10 +34,11 @@ def step(loss: Loss, logits: Tensor, target: Tensor) -> Job:
 
 def peers(args: argparse.Namespace) -> None:
     logits, target = inputs(args, 8, 19, 512, torch.float32)
+    criterion = SoftEPRLoss()
     jobs = {
         "`F.cross_entropy`": step(F.cross_entropy, logits, target),
-        "soft EPR": step(SoftEPRLoss(), logits, target),
-        "soft EPR, without grad": lambda: SoftEPRLoss()(logits.detach(), target),
+        "soft EPR": step(criterion, logits, target),
+        "soft EPR, without grad": lambda: criterion(logits.detach(), target),
         'soft EPR, `pairs="all"`': step(SoftEPRLoss(pairs="all"), logits, target),
         "kornia's Dice": step(dice_loss, logits, target),
         "soft EPR, portable back end": step(SoftEPRLoss(backend="torch"), logits, target),

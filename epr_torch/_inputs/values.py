@@ -93,7 +93,9 @@ def looks_one_hot(target: Tensor, options: Options) -> bool:
         return False
     # Real annotators nearly always fail on one pixel or on a few, which saves reading them all.
     if target.device.type == "cpu" and len(target):
-        middle = target[(0, slice(None), *(side // 2 for side in target.shape[2:]))]
+        middle = target[0]
+        while middle.ndim > 1:
+            middle = middle[:, middle.shape[1] // 2]
         if len(set(middle.tolist()) - {0, *options.ignore_index}) > 1:
             return False
     for planes in (target[..., ::64, ::64], target):
