@@ -1,4 +1,4 @@
-"""Train on synthetic images with Lightning and the soft-EPR loss, and keep the checkpoint with the best EPR.
+"""Train on synthetic masks without class names, with Lightning, and keep the checkpoint with the best EPR.
 
 python examples/lightning_training.py [--output FOLDER] [--devices 2]
 """
@@ -15,13 +15,14 @@ from torch.utils.data import DataLoader, TensorDataset
 from epr_torch import SoftEPRLoss
 from epr_torch.lightning import EPRCallback
 
-CLASSES, VOID = 4, 255
+COLOURS, CHANNELS, SIZE, VOID = 4, 8, 48, 255
 
 
 def synthetic(count: int) -> TensorDataset:
-    """Noisy images of coloured blobs, and their masks, which have an unlabelled border."""
-    masks = F.interpolate(torch.randn(count, CLASSES, 4, 4), size=48, mode="bicubic").argmax(1)
-    images = F.one_hot(masks, CLASSES).movedim(-1, 1) + torch.randn(count, CLASSES, 48, 48)
+    """Noisy images of coloured blobs, and masks whose ids mean nothing from one image to the next."""
+    blobs = F.interpolate(torch.randn(count, COLOURS, 4, 4), size=SIZE, mode="bicubic").argmax(1)
+    images = F.one_hot(blobs, COLOURS).movedim(-1, 1) + torch.randn(count, COLOURS, SIZE, SIZE)
+    masks = torch.stack([torch.randperm(VOID)[image] for image in blobs])
     masks[:, :2] = VOID
     return TensorDataset(images, masks)
 
@@ -29,13 +30,14 @@ def synthetic(count: int) -> TensorDataset:
 class Segmenter(L.LightningModule):
     def __init__(self) -> None:
         super().__init__()
-        self.model = nn.Conv2d(CLASSES, CLASSES, 5, padding=2)
-        self.soft_epr = SoftEPRLoss(ignore_index=VOID)
+        self.model = nn.Conv2d(COLOURS, CHANNELS, 5, padding=2)
+        self.near = SoftEPRLoss(granularity=(SIZE / 4, SIZE / 4), alpha=1, ignore_index=VOID)
+        self.far = SoftEPRLoss(pairs="all", ignore_index=VOID)
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         images, masks = batch
         logits = self.model(images)
-        return F.cross_entropy(logits, masks, ignore_index=VOID) + self.soft_epr(logits, masks)
+        return self.near(logits, masks) + 0.3 * self.far(logits, masks)
 
     def validation_step(self, batch: list[Tensor]) -> dict[str, Tensor]:
         images, masks = batch

@@ -1,67 +1,106 @@
-"""Train a small U-Net with the soft-EPR loss, on CamVid or, without --data, on synthetic scenes.
+"""Train a small decoder on masks without class names, on CamVid or, without --data, on synthetic scenes.
 
-    python examples/train_camvid.py --data CamVid                        # every image has class names
-    python examples/train_camvid.py --data CamVid --named 12 --alpha 1   # the others have nameless regions
-    python examples/train_camvid.py --data CamVid --named 0 --alpha 1    # soft EPR alone
+    python examples/train_camvid.py --data CamVid             # no names: soft EPR alone
+    python examples/train_camvid.py --data CamVid --named 6   # six images keep their class names
 
+With --data the decoder reads frozen features of facebook/dinov2-small, which takes `pip install transformers`.
 CamVid is by Brostow, Fauqueur and Cipolla (2009). The folder is laid out as in
 github.com/alexgkendall/SegNet-Tutorial: train, trainannot, test and testannot.
 """
 
 import argparse
+import hashlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from PIL import Image
+from scipy import ndimage
 from torch import Tensor, nn
 from torchmetrics.functional.classification import multiclass_jaccard_index
-from tqdm import trange
+from tqdm import tqdm, trange
 
 from epr_torch import SoftEPRLoss
 from epr_torch.functional import extended_probabilistic_rand
 
-CLASSES = VOID = 11  # CamVid marks unlabelled pixels with the id after its last class
-HEIGHT, WIDTH = 72, 96
-BATCH = 8
+CLASSES = 11
+VOID = -100  # what cross-entropy and soft EPR ignore by default
+HEIGHT, WIDTH = 60, 80  # of the masks; the features have a quarter of each
+BATCH, STEPS = 4, 400
+CACHE = Path.home() / ".cache/epr_torch"
 
 
 class Scenes(NamedTuple):
+    features: Tensor  # (N, 2, F, H / 4, W / 4): of each photograph and of its mirror image
     images: Tensor  # (N, 3, H, W), from 0 to 1
     labels: Tensor  # (N, H, W)
 
 
-class Recipe(NamedTuple):
-    named: int | None = None  # how many images keep their class names; None for all
-    weight: float = 2.0  # of soft EPR
-    delay: float = 0.2  # the share of the steps before soft EPR joins in
-    regions: Literal["label", "connected"] = "label"
-    alpha: float = 0.55
-    lr: float = 0.01
-    steps: int = 800
+class Batch(NamedTuple):
+    features: Tensor
+    images: Tensor
+    target: Tensor
+    named: int  # so many images come first whose target holds classes; the others' holds any region ids
+    progress: float  # the share of the training that is done
 
 
-def camvid(folder: Path, split: str) -> Scenes:
+def camvid(folder: Path, split: str, cache: Path = CACHE) -> Scenes:
     paths = sorted((folder / f"{split}annot").glob("*.png"))
-    photos = {path.stem: path for path in (folder / split).glob("*")}
-    if not paths or any(path.stem not in photos for path in paths):
+    found = {path.stem: path for path in (folder / split).glob("*")}
+    if not paths or any(path.stem not in found for path in paths):
         raise SystemExit(
             f"Expected label PNGs in {folder / split}annot, and their photographs in {folder / split}."
         )
-    images = np.array([Image.open(photos[path.stem]).convert("RGB").resize((WIDTH, HEIGHT)) for path in paths])
-    labels = np.array([Image.open(path).resize((WIDTH, HEIGHT), Image.Resampling.NEAREST) for path in paths])
-    return Scenes(torch.from_numpy(images).permute(0, 3, 1, 2) / 255, torch.from_numpy(labels).long())
+    photos = [Image.open(found[path.stem]).convert("RGB") for path in paths]
+    masks = [Image.open(path).resize((WIDTH, HEIGHT), Image.Resampling.NEAREST) for path in paths]
+    labels = torch.from_numpy(np.array(masks)).long()
+    large = resized(photos, HEIGHT // 4 * 14, WIDTH // 4 * 14)  # a patch of DINOv2 has 14 pixels a side
+    views = [large, large.flip(-1)] if split == "train" else [large]
+    features = torch.stack([dinov2(view, cache).movedim(-1, 1).contiguous() for view in views], dim=1).float()
+    return Scenes(features, resized(photos, HEIGHT, WIDTH) / 255, labels.masked_fill(labels == CLASSES, VOID))
+
+
+def resized(photos: list[Image.Image], height: int, width: int) -> Tensor:
+    return torch.from_numpy(np.array([photo.resize((width, height)) for photo in photos])).permute(0, 3, 1, 2)
+
+
+@torch.no_grad()
+def dinov2(photos: Tensor, cache: Path) -> Tensor:
+    """The (N, rows, columns, F) patch features of (N, 3, H, W) uint8 photographs, computed once."""
+    path = cache / f"dinov2-{hashlib.sha256(photos.numpy().tobytes()).hexdigest()[:16]}.pt"
+    if not path.exists():
+        from transformers import AutoModel
+
+        model = AutoModel.from_pretrained("facebook/dinov2-small").eval()
+        mean, std = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
+        batches = tqdm(photos.split(BATCH), desc="features", leave=False)
+        tokens = torch.cat([model((batch / 255 - mean) / std).last_hidden_state[:, 1:] for batch in batches])
+        cache.mkdir(parents=True, exist_ok=True)
+        torch.save(tokens.unflatten(1, (HEIGHT // 4, WIDTH // 4)).half(), path.with_suffix(".part"))
+        path.with_suffix(".part").replace(path)
+    return torch.load(path, weights_only=True)
 
 
 def synthetic(count: int, seed: int) -> Scenes:
-    """Blobs of four classes, each in its own colour under heavy noise."""
+    """Blobs of four classes, each in its own colour under heavy noise. Patches of pixels serve as features."""
     rng = torch.Generator().manual_seed(seed)
-    labels = F.interpolate(torch.randn(count, 4, 3, 4, generator=rng), (48, 64), mode="bicubic").argmax(1)
-    images = 0.3 + 0.4 * torch.eye(4, 3)[labels] + 0.3 * torch.randn(count, 48, 64, 3, generator=rng)
-    return Scenes(images.clamp(0, 1).permute(0, 3, 1, 2), labels)
+    labels = F.interpolate(torch.randn(count, 4, 3, 4, generator=rng), (24, 32), mode="bicubic").argmax(1)
+    images = 0.3 + 0.4 * torch.eye(4, 3)[labels] + 0.2 * torch.randn(count, 24, 32, 3, generator=rng)
+    images = images.clamp(0, 1).permute(0, 3, 1, 2)
+    return Scenes(F.pixel_unshuffle(torch.stack([images, images.flip(-1)], dim=1) - 0.5, 4), images, labels)
+
+
+def pieces(labels: Tensor) -> Tensor:
+    """Masks without class names: every connected piece of a class gets an id of its own."""
+    masks = np.full(labels.shape, VOID, dtype=np.int64)
+    for mask, classes in zip(masks, labels.numpy(), strict=True):
+        for label in np.unique(classes[classes != VOID]):
+            ids, _ = ndimage.label(classes == label, structure=np.ones((3, 3)))
+            mask[ids > 0] = ids[ids > 0] + max(mask.max(), 0)
+    return torch.from_numpy(masks)
 
 
 def conv(inputs: int, outputs: int, stride: int = 1) -> nn.Module:
@@ -70,118 +109,127 @@ def conv(inputs: int, outputs: int, stride: int = 1) -> nn.Module:
     )
 
 
-class UNet(nn.Module):
-    """Works at half the resolution and below, to be quick on a CPU."""
+def doubled(maps: Tensor) -> Tensor:
+    """Bilinear upsampling as two matrix products, whose backward pass is far quicker on a CPU."""
+    eyes = (torch.eye(side, device=maps.device)[None] for side in maps.shape[-2:])
+    rows, columns = (F.interpolate(eye, scale_factor=2, mode="linear")[0] for eye in eyes)
+    return rows.T.expand(*maps.shape[:2], -1, -1) @ (maps @ columns)
 
-    def __init__(self) -> None:
+
+class Decoder(nn.Module):
+    """The features say what is there, and the image where its borders run."""
+
+    def __init__(self, features: int, channels: int) -> None:
         super().__init__()
-        self.down = nn.ModuleList(
-            [
-                conv(3, 16, 2),
-                conv(16, 24, 2),
-                nn.Sequential(conv(24, 32, 2), conv(32, 32)),
-                nn.Sequential(conv(32, 64, 2), conv(64, 64), conv(64, 32)),
-            ]
+        self.reduce = nn.Conv2d(features, 48, 1, bias=False)
+        self.coarse = nn.Sequential(nn.BatchNorm2d(48), nn.ReLU(True), nn.Dropout2d(0.1), conv(48, 32))
+        self.fine = conv(3, 32, stride=2)
+        self.head = nn.Sequential(conv(32, 16), nn.Conv2d(16, channels, 1))
+
+    def forward(self, features: Tensor, images: Tensor) -> Tensor:
+        # Each step gets the memory format in which a CPU is quickest.
+        features, images = (
+            x.contiguous(memory_format=torch.channels_last) for x in (self.reduce(features), images)
         )
-        self.up = nn.ModuleList([conv(32, 24), conv(24, 16), conv(16, 16)])
-        self.head = nn.Conv2d(16, CLASSES, 1)
-
-    def forward(self, images: Tensor) -> Tensor:
-        x, skips = (images - 0.5).contiguous(memory_format=torch.channels_last), []
-        for layer in self.down:
-            skips.append(x := layer(x))
-        for layer, skip in zip(self.up, skips[-2::-1], strict=True):
-            x = layer(skip + F.interpolate(x, skip.shape[2:]))
-        return F.interpolate(self.head(x).contiguous(), images.shape[2:], mode="bilinear")
-
-
-def forget_names(labels: Tensor) -> Tensor:
-    """The same regions, with ids shuffled anew in each image."""
-    return torch.stack([F.pad(torch.randperm(CLASSES), (0, 1), value=VOID)[image] for image in labels])
-
-
-def cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
-    return F.cross_entropy(logits, labels, ignore_index=VOID)
+        coarse = F.interpolate(self.coarse(features), scale_factor=2, mode="bilinear")
+        return doubled(self.head(coarse + self.fine(images - 0.5)).contiguous())
 
 
 def train(
+    net: nn.Module,
     scenes: Scenes,
-    recipe: Recipe,
-    seed: int,
-    device: torch.device,
-    class_loss: Callable[[Tensor, Tensor], Tensor] = cross_entropy,
-) -> nn.Module:
-    """Minimise `class_loss` on the images with names, plus soft EPR on all of them."""
-    torch.manual_seed(seed)
-    net = UNet().to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    masks: Tensor | None,
+    named: Tensor,
+    criterion: Callable[[Tensor, Batch], Tensor],
+    lr: float,
+    steps: int = STEPS,
+) -> None:
+    """Train on the labels of the images that `named` marks, and on the `masks` of the others if there are any."""
+    device = next(net.parameters()).device
     optimizer = torch.optim.AdamW(net.parameters(), fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, recipe.lr, total_steps=recipe.steps)
-    soft_epr = SoftEPRLoss(alpha=recipe.alpha, regions=recipe.regions, ignore_index=VOID)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, lr, total_steps=steps, pct_start=0.1)
 
-    order = torch.randperm(len(scenes.images))
-    named = order[: recipe.named]
-    nameless = order[len(named) :]
-    # Images without names are of use to soft EPR only. When there are both kinds, each fills half a batch.
-    pools = [pool for pool in ([named, nameless] if recipe.weight else [named]) if len(pool)]
-    targets = scenes.labels.clone()
-    targets[nameless] = forget_names(targets)[nameless]
+    # A generator of its own gives every network and loss the same images for one seed.
+    rng = torch.Generator().manual_seed(torch.initial_seed())
+    pools, targets = [named.nonzero()[:, 0]], scenes.labels
+    if masks is not None:
+        pools.append((~named).nonzero()[:, 0])
+        targets = torch.where(named[:, None, None], targets, masks)
+    share = BATCH // sum(len(pool) > 0 for pool in pools)  # where there are both kinds, each fills half a batch
 
-    for step in (bar := trange(recipe.steps, desc="training", leave=False)):
-        picks = [pool[torch.randperm(len(pool))[: BATCH // len(pools)]] for pool in pools]
-        images, labels = (tensor[torch.cat(picks)].to(device) for tensor in (scenes.images, targets))
-        if torch.rand(()) < 0.5:
-            images, labels = images.flip(-1), labels.flip(-1)
-        logits = net(images * (0.7 + 0.6 * torch.rand(len(images), 1, 1, 1)).to(device))
-
-        if len(named):
-            loss = class_loss(logits[: len(picks[0])], labels[: len(picks[0])])
-            # Soft EPR is blind to names, so it waits until each class has settled on its channel.
-            if recipe.weight and step >= recipe.delay * recipe.steps:
-                loss = loss + recipe.weight * soft_epr(logits, labels)
-        else:
-            loss = soft_epr(logits, labels)
-
+    for step in trange(steps, desc="training", leave=False, disable=None):
+        picks = [pool[torch.randperm(len(pool), generator=rng)[:share]] for pool in pools]
+        chosen, mirrored = torch.cat(picks), step % 2
+        features = torch.stack([scenes.features[i, mirrored] for i in chosen])
+        images, target = scenes.images[chosen], targets[chosen]
+        if mirrored:
+            images, target = images.flip(-1), target.flip(-1)
+        batch = Batch(features.to(device), images.to(device), target.to(device), len(picks[0]), step / steps)
         optimizer.zero_grad()
-        loss.backward()
+        criterion(net(batch.features, batch.images), batch).backward()
         optimizer.step()
         schedule.step()
-        bar.set_postfix(loss=f"{loss.item():.3f}", refresh=False)
-    return net.eval()
 
 
 @torch.no_grad()
-def evaluate(net: nn.Module, scenes: Scenes, device: torch.device) -> dict[str, float]:
-    preds = torch.cat([net(images.to(device)).argmax(1).cpu() for images in scenes.images.split(BATCH)])
-    return {
-        "mIoU": multiclass_jaccard_index(preds, scenes.labels, CLASSES, ignore_index=VOID).item(),
-        "EPR": extended_probabilistic_rand(preds, scenes.labels, ignore_index=VOID).item(),
-    }
+def evaluate(net: nn.Module, scenes: Scenes, with_names: bool) -> dict[str, float]:
+    """Scores against the class masks. mIoU means something only if names tied the channels to classes."""
+    device = next(net.eval().parameters()).device
+    batches = zip(scenes.features[:, 0].split(BATCH), scenes.images.split(BATCH), strict=True)
+    preds = torch.cat(
+        [net(features.to(device), images.to(device)).argmax(1).cpu() for features, images in batches]
+    )
+    scores = {"EPR": extended_probabilistic_rand(preds, scenes.labels, ignore_index=VOID).item()}
+    if with_names:
+        scores["mIoU"] = multiclass_jaccard_index(preds, scenes.labels, CLASSES, ignore_index=VOID).item()
+    return scores
+
+
+def recipe(names: Tensor, width: int) -> Callable[[Tensor, Batch], Tensor]:
+    """Soft EPR alone, or joining cross-entropy on the named images, whose class masks are `names`."""
+    soft_epr = SoftEPRLoss(granularity=(width / 4, width / 4), alpha=1)
+    all_pairs = SoftEPRLoss(pairs="all")
+    weights = 1 / class_shares(names)
+
+    def criterion(logits: Tensor, batch: Batch) -> Tensor:
+        if not batch.named:
+            # The window finds the borders, and all pairs keep the image from falling into one channel.
+            return soft_epr(logits, batch.target) + 0.3 * all_pairs(logits, batch.target)
+        loss = F.cross_entropy(logits[: batch.named], batch.target[: batch.named], weights)
+        # Cross-entropy goes first, so that each class has its channel before soft EPR can pick another.
+        ramp = min(1, (batch.progress - 0.1) / 0.3)
+        return loss + 10 * ramp * soft_epr(logits, batch.target) if ramp > 0 else loss
+
+    return criterion
+
+
+def class_shares(names: Tensor) -> Tensor:
+    """Each class's share of the labelled pixels, and a little more, since a few images may lack a class."""
+    return F.normalize(names[names != VOID].bincount(minlength=CLASSES).float(), p=1, dim=0) + 0.003
 
 
 def main() -> None:
-    defaults = Recipe()
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", type=Path, help="the CamVid folder (default: synthetic scenes)")
-    parser.add_argument("--named", type=int, help="images that keep their class names (default: all)")
-    parser.add_argument("--weight", type=float, default=defaults.weight, help="of soft EPR; 0 leaves it out")
-    parser.add_argument("--delay", type=float, default=defaults.delay, help="share of the steps without it")
-    parser.add_argument("--alpha", type=float, default=defaults.alpha, help="the size of its window")
-    parser.add_argument("--steps", type=int, default=defaults.steps)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--device", type=torch.device, default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.add_argument("--data", type=Path, help="the CamVid folder")
+    parser.add_argument("--features", type=Path, default=CACHE, help="where the backbone's output is kept")
+    parser.add_argument("--named", type=int, default=0, help="how many images keep their class names")
+    parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     args = parser.parse_args()
-    if args.named == 0 and not args.weight:
-        parser.error("with --named 0, soft EPR is the only loss: give it a --weight above 0")
 
     if args.data:
-        training, test = camvid(args.data, "train"), camvid(args.data, "test")
+        scenes, unseen = (camvid(args.data, split, args.features) for split in ("train", "test"))
     else:
-        training, test = synthetic(128, seed=0), synthetic(32, seed=1)
-    recipe = Recipe(named=args.named, weight=args.weight, delay=args.delay, alpha=args.alpha, steps=args.steps)
-    scores = evaluate(train(training, recipe, args.seed, args.device), test, args.device)
-    if args.named == 0:
-        del scores["mIoU"]  # no channel was ever tied to a class
-    print(", ".join(f"test {name} {score:.3f}" for name, score in scores.items()))
+        scenes, unseen = synthetic(64, seed=0), synthetic(16, seed=1)
+    torch.manual_seed(args.seed)
+    named = torch.randperm(len(scenes.labels)) < args.named
+    channels, lr = (CLASSES, 0.03) if args.named else (7, 0.01)
+    net = Decoder(scenes.features.shape[2], channels).to(args.device)
+    criterion = recipe(scenes.labels[named].to(args.device), scenes.labels.shape[-1])
+    train(net, scenes, pieces(scenes.labels), named, criterion, lr, args.steps)
+    for name, score in evaluate(net, unseen, with_names=args.named > 0).items():
+        print(f"test {name} {score:.3f}")
 
 
 if __name__ == "__main__":

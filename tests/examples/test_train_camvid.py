@@ -1,54 +1,81 @@
-"""The training example learns, on its synthetic scenes."""
+"""The training example learns on synthetic scenes, and the comparison's masks and rivals are right."""
 
 import re
 
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from PIL import Image
 
-from epr_torch.functional import rand_index
+from benchmarks.training.masks import rough
+from benchmarks.training.objective import Recipe, matched_cross_entropy, region_means
 from examples import train_camvid as example
+from examples.train_camvid import VOID
+from tests.scenes import scores
 
 
 def run(monkeypatch, capsys, *arguments):
     monkeypatch.setattr("sys.argv", ["train_camvid.py", *arguments])
-    example.main()
+    with torch.random.fork_rng():
+        example.main()
     return {name: float(score) for name, score in re.findall(r"test (\w+) (-?[\d.]+)", capsys.readouterr().out)}
 
 
-@pytest.mark.parametrize("named", [[], ["--named", "4"]], ids=["all", "few"])
-def test_learns_classes(monkeypatch, capsys, named):
-    scores = run(monkeypatch, capsys, "--steps", "120", *named)
-    assert scores["mIoU"] > 0.8
-    assert scores["EPR"] > 0.75
+def test_learns_classes_from_a_few_names(monkeypatch, capsys):
+    found = run(monkeypatch, capsys, "--steps", "80", "--named", "4")
+    assert found["mIoU"] > 0.8
+    assert found["EPR"] > 0.75
 
 
 def test_learns_regions_without_names(monkeypatch, capsys):
-    assert run(monkeypatch, capsys, "--steps", "1", "--named", "0")["EPR"] < 0.3
-    scores = run(monkeypatch, capsys, "--steps", "120", "--named", "0", "--alpha", "1")
-    assert scores["EPR"] > 0.6
-    assert "mIoU" not in scores
+    assert run(monkeypatch, capsys, "--steps", "2")["EPR"] < 0.3
+    found = run(monkeypatch, capsys, "--steps", "80")
+    assert found["EPR"] > 0.6
+    assert "mIoU" not in found
 
 
-def test_forgetting_names_keeps_regions_and_void():
-    torch.manual_seed(0)
-    labels = torch.arange(12).repeat(2, 3, 1)
-    first, second = example.forget_names(labels)
-    assert not torch.equal(first, second)
-    for image in (first, second):
-        assert rand_index(image, labels[0]) == 1
-        assert torch.equal(image == example.VOID, labels[0] == example.VOID)
+def test_each_piece_of_a_class_gets_its_own_id():
+    labels = torch.tensor([[[0, 5, 0, VOID], [5, 5, 5, 0]]])
+    assert example.pieces(labels).tolist() == [[[1, 3, 2, VOID], [3, 3, 3, 2]]]
 
 
-def test_reads_camvid_without_blending_labels(tmp_path):
+def test_doubling_is_bilinear():
+    maps = scores(2, 3, 4, 5)
+    torch.testing.assert_close(example.doubled(maps), F.interpolate(maps, scale_factor=2, mode="bilinear"))
+
+
+def test_reads_camvid_without_blending_labels(tmp_path, monkeypatch):
     with pytest.raises(SystemExit, match="trainannot"):
         example.camvid(tmp_path, "train")
     for name in ("train", "trainannot"):
         (tmp_path / name).mkdir()
     Image.new("RGB", (240, 180), "red").save(tmp_path / "train/a.png")
-    Image.fromarray(np.tile(np.uint8([0, 11]), (360, 240))).save(tmp_path / "trainannot/a.png")
-    images, labels = example.camvid(tmp_path, "train")
-    assert images.shape == (1, 3, *labels.shape[1:])
+    Image.fromarray(np.uint8([0, 11]).repeat(240)[None].repeat(360, 0)).save(tmp_path / "trainannot/a.png")
+    monkeypatch.setattr(example, "dinov2", lambda photos, cache: photos[..., ::14, ::14].movedim(1, -1))
+    features, images, labels = example.camvid(tmp_path, "train")
+    assert features.shape == (1, 2, 3, 15, 20)
     assert images.mean((0, 2, 3)).tolist() == [1, 0, 0]
-    assert labels.unique().tolist() == [0, 11]
+    assert labels.unique().tolist() == [VOID, 0]
+
+
+def test_rough_masks_have_splits_gaps_and_shifted_borders():
+    labels = (torch.arange(80) // 40).expand(16, 60, 80)
+    masks = rough(labels)
+    assert 0.1 < (masks == VOID).float().mean() < 0.4
+    assert max(len(mask.unique()) for mask in masks) > 6
+    left, right = masks[..., 39], masks[..., 40]
+    assert 0.3 < (left == right)[left != VOID].float().mean() < 0.8
+
+
+@pytest.mark.parametrize("cost", ["entropy", "overlap"])
+def test_matching_finds_the_classes_behind_the_ids(cost):
+    labels = torch.tensor([[[0, 0, 0, 1, 1, 2, 2, VOID]]])
+    logits = scores(1, 3, 1, 8) / 4 + 3 * F.one_hot(labels.clamp(min=0)).movedim(-1, 1)
+    loss = matched_cross_entropy(logits, torch.tensor([[[7, 7, 7, 0, 0, 4, 4, VOID]]]), Recipe(cost=cost))
+    torch.testing.assert_close(loss, F.cross_entropy(logits, labels))
+
+
+def test_self_training_averages_over_regions():
+    means = region_means(torch.tensor([[[1.0, 3, 5, 8]]]), torch.tensor([[2, 2, VOID, 0]]))
+    assert means.tolist() == [[[2, 2, 5, 8]]]

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from epr_torch._backends.contract import SoftSums
 from epr_torch._backends.numba.floats import exp
+from epr_torch._backends.numba.memory import large_empty
 from epr_torch._backends.numba.runtime import helper, kernel, run, run_images
 from epr_torch._backends.numba.simd import load, maximum, splat, store, total
 from epr_torch._inputs.labels import Images, as_signed
@@ -38,8 +39,7 @@ def pooled_sums(
     preds: Tensor, target: Images, ignore: tuple[int, ...], from_logits: bool, with_gradient: bool
 ) -> SoftSums:
     """`Backend.pooled_sums`."""
-    # NumPy asks for huge pages, whose first touch costs far less.
-    buffer = torch.from_numpy(np.empty(preds.shape, np.float64 if preds.dtype == torch.float64 else np.float32))
+    buffer = large_empty(preds.shape, torch.promote_types(preds.dtype, torch.float32))
     if not (from_logits and preds.dtype == buffer.dtype and preds.is_contiguous()):
         preds = buffer.copy_(preds)
     values, probabilities = (tensor.flatten(2).numpy() for tensor in (preds, buffer))

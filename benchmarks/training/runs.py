@@ -1,0 +1,68 @@
+"""One training run, and the file that remembers it."""
+
+import json
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import torch
+
+from benchmarks.training.masks import rough
+from benchmarks.training.objective import Objective, Recipe
+from examples.train_camvid import Decoder, Scenes, camvid, evaluate, pieces, train
+
+Masks = Literal["pieces", "rough"] | None
+MASKS = {"pieces": pieces, "rough": rough}
+
+
+class Run(NamedTuple):
+    named: int  # how many images keep their class names
+    masks: Masks  # of the other images; None leaves those out
+    recipe: Recipe
+    split: Literal["val", "test"]
+    seed: int
+
+
+def read(results: Path) -> dict[Run, dict[str, float]]:
+    """Each run's scores."""
+    records = map(json.loads, results.read_text().splitlines() if results.exists() else [])
+    return {Run(**each["run"] | {"recipe": Recipe(**each["run"]["recipe"])}): each["scores"] for each in records}
+
+
+class Lab:
+    """Gives a run's scores from the results file, and trains only if they are not there."""
+
+    def __init__(self, results: Path, data: Path, features: Path, device: torch.device) -> None:
+        self.results, self.device = results, device
+        self.scenes = cache(lambda split: _scenes(lambda name: camvid(data / "camvid", name, features), split))
+        self.masks = cache(lambda kind, split: MASKS[kind](self.scenes(split)[0].labels))
+
+    def scores(self, run: Run) -> dict[str, float]:
+        if run not in read(self.results):
+            scores = {name: round(score, 5) for name, score in self._train(run).items()}
+            record = {"run": run._asdict() | {"recipe": run.recipe.changes()}, "scores": scores}
+            with self.results.open("a") as file:
+                print(json.dumps(record), file=file)
+        return read(self.results)[run]
+
+    def _train(self, run: Run) -> dict[str, float]:
+        (scenes, unseen), masks = self.scenes(run.split), run.masks and self.masks(run.masks, run.split)
+        torch.manual_seed(run.seed)
+        named = torch.randperm(len(scenes.labels)) < run.named
+        net = Decoder(scenes.features.shape[2], run.recipe.channels).to(self.device)
+        objective = Objective(run.recipe, net, scenes.labels[named].to(self.device))
+        train(net, scenes, masks, named, objective, run.recipe.lr)
+        return evaluate(net, unseen, with_names=run.named > 0)
+
+
+def _scenes(load: Callable[[str], Scenes], split: str) -> tuple[Scenes, Scenes]:
+    """The scenes to train on, and those to score."""
+    scenes = load("train")
+    if split == "test":
+        return scenes, load("test")
+    # CamVid's validation split is a few seconds of one street, so stretches of the training videos join it.
+    held = torch.arange(len(scenes.labels)) // 10 % 6 == 3
+    unmirrored = scenes._replace(features=scenes.features[:, :1])
+    unseen = (torch.cat([ours[held], theirs[::5]]) for ours, theirs in zip(unmirrored, load("val"), strict=True))
+    return Scenes(*(part[~held] for part in scenes)), Scenes(*unseen)
