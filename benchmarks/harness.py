@@ -77,9 +77,7 @@ def race(
 
     A turn lasts for at least one call and 0.15 s. On a CPU the `slow` jobs take seconds, and are called once.
     """
-    once = {name: jobs[name] for name in slow if device.type == "cpu"}
-    timings = {name: Timing(_milliseconds(job, device), None) for name, job in once.items()}
-    samples: dict[str, list[float]] = {name: [] for name in jobs if name not in once}
+    samples: dict[str, list[float]] = {name: [] for name in jobs if name not in slow or device.type != "cpu"}
     for name in samples:
         jobs[name]()
     for _ in range(rounds):
@@ -88,6 +86,8 @@ def race(
             values.append(_milliseconds(jobs[name], device))
             while time.perf_counter() < until:
                 values.append(_milliseconds(jobs[name], device))
+    # These come last, so that they pay for no import that the others share.
+    timings = {name: Timing(_milliseconds(job, device), None) for name, job in jobs.items() if name not in samples}
     for name, values in samples.items():
         low, median, high = statistics.quantiles(values * 2, method="inclusive")
         timings[name] = Timing(median, (high - low) / 2)
