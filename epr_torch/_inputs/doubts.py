@@ -83,5 +83,5 @@ def small_regions(preds: Tensor, sizes: Sequence[Sequence[float]], most_regions:
     return {
         "collapse": f"The regions of `target` span {share:.2f} of the image on average, so nearly all pairs in "
         "the default window belong together. Used alone, this loss may collapse to predicting one region. Pass "
-        'pairs="all" to use it alone, or choose a window with `alpha` or `granularity`.'
+        'pairs="all", or a wide window: a `granularity` of a quarter of the image, with alpha=1.'
     }

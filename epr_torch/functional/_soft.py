@@ -45,8 +45,9 @@ def soft_epr_loss(
         loss = 1 - sum((2 <p_i, p_j> - 1) * w) / V
 
     That is 1 - EPR, averaged over all the label maps that p could be sampled into. It is blind to class
-    names. To train on masks without names, use it alone with pairs="all". Where some images have names, add
-    it to their cross-entropy. An image without a vote counts 0, and not towards the mean.
+    names. To train on masks without names, use it alone with a wide window, with pairs="all", or best with both.
+    Where a few images have names, add it to their cross-entropy. An image without a vote counts 0, and not
+    towards the mean.
 
     Shapes:
         - `preds`: floating (B, C, H, W) class scores, for any C. One channel stands for the classes (1 - p, p).
