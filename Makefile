@@ -10,7 +10,7 @@ demo: .venv/.core
 	@$(BIN)/epr demo
 
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses 2 $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 recipes: .venv/.recipes
 	$(RECIPES) -m pytest tests/recipes $(ARGS)

@@ -29,7 +29,9 @@ def test_score_and_terms_match_the_reference(backend, device, seed):
     torch.testing.assert_close(epr, terms.epr, rtol=0, atol=0, equal_nan=True)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(
+    "seed", [*SEEDS[:10], *(pytest.param(seed, marks=pytest.mark.large) for seed in SEEDS[10:])]
+)
 def test_the_pair_confusion_table_matches_the_reference(backend, device, seed):
     pred, target, ignore, options = random_case(seed)
     expected = reference.confusion(pred, target, ignore, **options)

@@ -57,7 +57,10 @@ def _summed(rows: list[list[int]]) -> list[int]:
 
 
 def _walk(add: Callable[..., None]) -> Kernel:
-    """The kernel that calls `add` for each vector of anchors, with the first `n` offsets of their strip."""
+    """The kernel that calls `add` for each vector of anchors, with the first `n` offsets of their strip.
+
+    Numba's cache knows a closure by its pickle, which is stable only if `add` can be found under its own name.
+    """
 
     def walk(preds: Any, target: Any, complete: bool, offsets: Any, strip: Any, geometry: Any, sums: Any) -> None:
         height, width, pitch, length, stride, top, bottom = geometry
@@ -78,9 +81,8 @@ def _walk(add: Callable[..., None]) -> Kernel:
     return Kernel(walk)
 
 
-@_walk
 @helper
-def table(preds: Any, target: Any, complete: bool, here: int, strip: Any, n: int, sums: Any) -> None:
+def _add_table(preds: Any, target: Any, complete: bool, here: int, strip: Any, n: int, sums: Any) -> None:
     """n00, n01, n10 and n11."""
     lanes, room = lanes_of(preds), _largest(preds)
     zero, predicted = splat(preds, 0, lanes), load(preds, here, lanes)
@@ -119,9 +121,8 @@ def table(preds: Any, target: Any, complete: bool, here: int, strip: Any, n: int
             plane += len(preds)
 
 
-@_walk
 @helper
-def terms(preds: Any, target: Any, complete: bool, here: int, strip: Any, n: int, sums: Any) -> None:
+def _add_terms(preds: Any, target: Any, complete: bool, here: int, strip: Any, n: int, sums: Any) -> None:
     """RPP's, RMM's and RPM's sums, the votes, and the pairs with a vote. A lane must hold K."""
     lanes, room = lanes_of(preds), _largest(preds) // (len(target) // len(preds))
     zero = splat(preds, 0, lanes)
@@ -143,6 +144,9 @@ def terms(preds: Any, target: Any, complete: bool, here: int, strip: Any, n: int
         sums[2] -= total(size - rpp - rmm)
         sums[3] += total(votes)
         sums[4] += total(voted)
+
+
+table, terms = _walk(_add_table), _walk(_add_terms)
 
 
 @helper

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import runpy
 import shutil
 import subprocess
@@ -16,7 +17,7 @@ import torch
 import epr_torch
 from epr_torch import functional as F
 from epr_torch._backends import choice
-from epr_torch._backends.numba import codes, runtime
+from epr_torch._backends.numba import codes, counts, runtime
 from tests import reference
 from tests.backends.test_backends import everything
 from tests.scenes import blobs, scores
@@ -76,6 +77,13 @@ def new_process(monkeypatch, tmp_path):
 
 def test_a_later_process_loads_what_the_first_compiled(new_process):
     assert [new_process(), new_process()] == [False, True]
+
+
+@pytest.mark.parametrize("kernel", [counts.table, counts.terms], ids=["table", "terms"])
+def test_a_closure_has_the_same_key_in_every_process(kernel):
+    # The cache's key holds the closure's pickle. One by name is the same everywhere, and one by value never is.
+    (cell,) = kernel.compiled.py_func.__closure__
+    assert pickle.loads(pickle.dumps(cell.cell_contents)) is cell.cell_contents
 
 
 DAMAGES = {
