@@ -13,7 +13,7 @@ from epr_torch._inputs.batch import Batch, read_batch
 from epr_torch._inputs.labels import Images
 from epr_torch._inputs.tensors import Maps
 from epr_torch._measures import rand, regions, scores
-from epr_torch._measures.counting import Count, count, count_rows
+from epr_torch._measures.counting import Count, count_rows
 from epr_torch._options import Options, Reduction, parse_options
 
 
@@ -51,11 +51,8 @@ def pairs_and_terms(backend: Backend, labels: Images, options: Options) -> Tenso
 
 def extended_rand(batch: Batch) -> float:
     """The all-pairs EPR of a batch of at most one image, in double precision."""
-    tables = (
-        count(lambda backend, labels, _: _all_pairs(backend, labels), batch, parse_options())
-        if len(batch.preds)
-        else []
-    )
+    options = parse_options(pairs="all")
+    tables = count_rows(pair_confusion, 4, batch, options).tolist()
     return rand.evaluate(rand.epr, tables[0]) if tables else math.nan
 
 
