@@ -9,8 +9,9 @@ SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 demo: .venv/.core
 	@$(BIN)/epr demo
 
+# Two workers with a pool of threads each would fight for the cores. Tests of threading ask for their own.
 test: .venv/.dev
-	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 recipes: .venv/.recipes
 	$(RECIPES) -m pytest tests/recipes $(ARGS)
