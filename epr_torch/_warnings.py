@@ -3,8 +3,8 @@
 import inspect
 import warnings
 
-# Each doubt's message, by its kind.
-Doubts = dict[str, str]
+# The message for each likely mistake, by its kind.
+Mistakes = dict[str, str]
 
 # Libraries whose frames stand between a user's line and ours.
 _CALLERS = {"epr_torch", "torch", "torchmetrics", "lightning", "pytorch_lightning", "contextlib"}
@@ -22,9 +22,9 @@ def warn(message: str, category: type[Warning] = InputWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def voice(doubts: Doubts, given: set[str] | None = None) -> None:
-    """Warn of each doubt. An object passes the kinds that it has `given`, so that none comes twice."""
-    for kind, message in doubts.items():
+def warn_once(mistakes: Mistakes, given: set[str] | None = None) -> None:
+    """Warn of each mistake. A metric or loss passes the kinds that it has `given`, so that none comes twice."""
+    for kind, message in mistakes.items():
         if given is None or kind not in given:
             warn(message)
         if given is not None:

@@ -65,6 +65,6 @@ def offsets(
         ([[0, 3], [3, 0], [3, 3]], [[3, -3]])
     """
     rule = Rule.of(options_in(locals()))
-    table = offset_table(rule.lattice((1.0, *parse_granularity(granularity, 2))).grid(0))
+    table = offset_table(rule.window((1.0, *parse_granularity(granularity, 2))).grid(0))
     even, odd = (torch.from_numpy(table[table[:, 0] == parity, 1:]) for parity in (0, 1))
     return even, odd

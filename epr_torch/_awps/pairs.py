@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Window(NamedTuple):
+class Sweep(NamedTuple):
     """Pairs each pixel whose (y % 2, x % 2) is (row, column) with (y + dy, x + dx), for all dy and dx."""
 
     row: int
@@ -24,18 +24,18 @@ class Grid(NamedTuple):
     count_y: int
     count_x: int
 
-    def windows(self) -> tuple[Window, ...]:
+    def sweeps(self) -> tuple[Sweep, ...]:
         """The even sweep (in two parts, which leave out (0, 0)), then the odd sweep."""
         dys = range(0, self.count_y * self.step_y, self.step_y)
         dxs = range(0, self.count_x * self.step_x, self.step_x)
         return (
-            Window(0, 0, dys[:1], dxs[1:]),
-            Window(0, 0, dys[1:], dxs),
-            Window(1, 1, dys[1:], negated(dxs[1:])),
+            Sweep(0, 0, dys[:1], dxs[1:]),
+            Sweep(0, 0, dys[1:], dxs),
+            Sweep(1, 1, dys[1:], negated(dxs[1:])),
         )
 
 
-class Lattice(NamedTuple):
+class Window(NamedTuple):
     """One image's step and count along its depth, its height and its width."""
 
     steps: tuple[int, ...]
@@ -69,5 +69,5 @@ def offset_table(grid: Grid) -> np.ndarray:
 @lru_cache(maxsize=32)
 def _unit_table(count_y: int, count_x: int) -> np.ndarray:
     """The table for steps of 1. Steps differ from image to image, but counts stay near alpha / beta."""
-    windows = Grid(1, 1, count_y, count_x).windows()
-    return np.array([(row, dy, dx) for row, _, dys, dxs in windows for dy in dys for dx in dxs], np.int64)
+    sweeps = Grid(1, 1, count_y, count_x).sweeps()
+    return np.array([(row, dy, dx) for row, _, dys, dxs in sweeps for dy in dys for dx in dxs], np.int64)

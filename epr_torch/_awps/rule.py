@@ -1,10 +1,10 @@
-"""From the boxes of an image's regions to its lattice: how AWPS averages and rounds."""
+"""From the boxes of an image's regions to its window: how AWPS averages and rounds."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from epr_torch._awps.pairs import Lattice, offset_table
+from epr_torch._awps.pairs import Window, offset_table
 from epr_torch._options import Options
 
 # Keeps a product that is whole on paper, such as 0.55 * 100, from rounding the wrong way.
@@ -17,24 +17,24 @@ RegionSums = Sequence[Sequence[int]]
 
 
 class Rule(NamedTuple):
-    """How each image's lattice is chosen. It is plain data, so a back end can apply it where its images are."""
+    """How each image's window is chosen. It is plain data, so a back end can apply it where its images are."""
 
     alpha: float
     beta: float
     granularity: tuple[float, ...] | None
     """A fixed (depth, height, width), or None to measure each image."""
     connected: bool
-    """Whether a region is a connected piece, rather than a label."""
+    """Whether a region is a connected component, rather than a label."""
 
     @classmethod
     def of(cls, options: Options) -> "Rule":
         size = options.granularity and (1.0, *options.granularity)[-3:]
         return cls(options.alpha, options.beta, size, options.regions == "connected")
 
-    def lattice(self, size: Sequence[float]) -> Lattice:
-        """The lattice for regions of this mean (depth, height, width)."""
+    def window(self, size: Sequence[float]) -> Window:
+        """The window for regions of this mean (depth, height, width)."""
         if math.isnan(size[0]):  # an image without regions has no votes on any, so it gets the cheapest
-            return Lattice((1, 1, 1), (2, 2, 2))
+            return Window((1, 1, 1), (2, 2, 2))
         if self.alpha * max(size) > MAX_WINDOW:
             raise ValueError(
                 f"alpha={self.alpha} and a granularity of {max(size):g} give a window of more than {MAX_WINDOW} "
@@ -44,12 +44,12 @@ class Rule(NamedTuple):
         counts = tuple(
             max(2, math.ceil(self.alpha * m / step - SLACK)) for m, step in zip(size, steps, strict=True)
         )
-        return Lattice(steps, counts)
+        return Window(steps, counts)
 
     def prepare(self) -> None:
         """Check a fixed granularity and build its offsets, ahead of the first batch."""
         if self.granularity is not None:
-            offset_table(self.lattice(self.granularity).grid(0))
+            offset_table(self.window(self.granularity).grid(0))
 
 
 def granularity_of(sums: RegionSums) -> tuple[float, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._awps.pairs import Lattice
+from epr_torch._awps.pairs import Window
 from epr_torch._awps.rule import RegionSums, Rule, granularity_of
 from epr_torch._backends.ratios import Formula
 from epr_torch._inputs.labels import Images
@@ -91,9 +91,9 @@ class Backend(ABC):
     def region_sums(self, image: int, connected: bool) -> RegionSums:
         """One image's regions, on the host. A device is waited for once, whichever images are asked for."""
 
-    def lattice(self, image: int, rule: Rule) -> Lattice:
-        """One image's lattice, on the host. A back end that applies the rule on its device must give the same."""
-        return rule.lattice(rule.granularity or granularity_of(self.region_sums(image, rule.connected)))
+    def window(self, image: int, rule: Rule) -> Window:
+        """One image's window, on the host. A back end that applies the rule on its device must give the same."""
+        return rule.window(rule.granularity or granularity_of(self.region_sums(image, rule.connected)))
 
     @abstractmethod
     def count_table(self, preds: Images, rule: Rule) -> Tensor:
@@ -120,8 +120,8 @@ class Backend(ABC):
     def soft_sums(self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool) -> SoftSums:
         """The sums behind soft EPR, for floating (B, C >= 2, D, H, W) logits or probabilities.
 
-        With field[i] the sum of w * p_j over the pairs that i is in, at either end, the gradient of
-        the overlap is `field` for probabilities and `p * (field - <p, field>)` for logits.
+        With grad_p[i] the sum of w * p_j over the pairs that i is in, at either end, the gradient of
+        the overlap is `grad_p` for probabilities and `p * (grad_p - <p, grad_p>)` for logits.
         """
 
     @abstractmethod

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._inputs import doubts, shapes, values
+from epr_torch._inputs import mistakes, shapes, values
 from epr_torch._inputs.labels import Images
 from epr_torch._inputs.tensors import Array, Maps, as_images, as_tensor
 from epr_torch._options import Options
-from epr_torch._warnings import voice
+from epr_torch._warnings import warn_once
 
 
 class Batch(NamedTuple):
@@ -37,10 +37,10 @@ def read_batch(preds: Maps, target: Maps, options: Options, warned: set[str] | N
     else:
         batch = Batch(_prediction(maps, options), planes, maps.device)
 
-    found = doubts.channel_last("preds", maps, options)
-    if len(maps) and batch.device.type != "meta" and doubts.may_read_values(warned, options):
-        found |= doubts.one_hot_batch(annotations, options)
-    voice(found, warned)
+    found = mistakes.channel_last("preds", maps, options)
+    if len(maps) and batch.device.type != "meta" and mistakes.may_read_values(warned, options):
+        found |= mistakes.one_hot_batch(annotations, options)
+    warn_once(found, warned)
     return batch
 
 
@@ -59,7 +59,7 @@ def read_lone_target(target: Maps, options: Options) -> Images:
         images = images[None]
     shapes.check_target(images, options)
     planes = _annotations(images, options)
-    voice(doubts.channel_last("target", images, options))
+    warn_once(mistakes.channel_last("target", images, options))
     return planes
 
 

@@ -12,7 +12,7 @@ from epr_torch._backends.contract import Backend, Contingency
 from epr_torch._inputs.batch import Batch, read_batch
 from epr_torch._inputs.labels import Images
 from epr_torch._inputs.tensors import Maps
-from epr_torch._measures import rand, regions, scores
+from epr_torch._measures import fixed_point, rand, regions
 from epr_torch._measures.counting import Count, count_rows
 from epr_torch._options import Options, Reduction, parse_options
 
@@ -22,7 +22,7 @@ class Measure(NamedTuple):
 
     names: tuple[str, ...]
     score: Count[Tensor]
-    """Gives each image's row of `scores`."""
+    """Gives each image's row of `fixed_point`."""
     finish: Callable[[Tensor], Tensor] = lambda mean: mean
     """Applied to a mean, so that measures which differ only in this can share their sums."""
 
@@ -33,7 +33,7 @@ class Measure(NamedTuple):
     def __call__(self, preds: Maps, target: Maps, options: Options, reduction: Reduction) -> Tensor:
         """The scores of a user's input in float32. With terms, they lie along the last axis."""
         rows = self.rows(read_batch(preds, target, options), options)
-        return self.finish(scores.reduce(rows, reduction)).squeeze(-1)
+        return self.finish(fixed_point.reduce(rows, reduction)).squeeze(-1)
 
 
 def pair_confusion(backend: Backend, labels: Images, options: Options) -> Tensor:
@@ -72,13 +72,13 @@ def _epr_terms(backend: Backend, labels: Images, options: Options) -> Tensor:
 
 
 def _on_all_pairs(score: Callable[..., float]) -> Count[Tensor]:
-    return lambda backend, labels, _: scores.from_floats(
+    return lambda backend, labels, _: fixed_point.from_floats(
         ([score(*table)] for table in _all_pairs(backend, labels)), labels[0].device
     )
 
 
 def _on_regions(score: Callable[[Sequence[Contingency]], Sequence[float]]) -> Count[Tensor]:
-    return lambda backend, labels, _: scores.from_floats(
+    return lambda backend, labels, _: fixed_point.from_floats(
         map(score, backend.contingency(labels, ordered=True)), labels[0].device
     )
 

@@ -25,8 +25,8 @@ def disagreement(batch: Batch, options: Options) -> Images:
 def _maps(backend: Backend, labels: Images, options: Options) -> list[Tensor]:
     maps = []
     for i, image in enumerate(labels):
-        lattice = backend.lattice(i, Rule.of(options))
-        sums = shares(narrowed(image), tilings(backend.target[i], backend.ignore, lattice))
+        window = backend.window(i, Rule.of(options))
+        sums = shares(narrowed(image), tilings(backend.target[i], backend.ignore, window))
         # Both ends of a pair count its votes, which halves each one's share.
         maps.append((sums[:2].float() / sums[2].sum().clamp(min=1)).view(2, *image.shape[-options.spatial_dims :]))
     return maps

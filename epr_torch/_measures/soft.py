@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from epr_torch._awps.rule import Rule, granularity_of
-from epr_torch._inputs import doubts
+from epr_torch._inputs import mistakes
 from epr_torch._inputs.batch import read_target
 from epr_torch._inputs.labels import Images
 from epr_torch._inputs.loss import read_scores
 from epr_torch._measures.counting import region_sums
 from epr_torch._measures.soft_op import soft_epr
 from epr_torch._options import Options, one_of, parse_options, warn_if_doubtful
-from epr_torch._warnings import Doubts, voice
+from epr_torch._warnings import Mistakes, warn_once
 
 REDUCTIONS = ("mean", "sum", "none")
 
@@ -44,24 +44,24 @@ def reduced_loss(
     loss, images = soft_epr(preds, targets, listed, options, from_logits)
     # A warning would break the compiler's graph.
     if not torch.compiler.is_compiling() and not torch.jit.is_tracing():
-        found = doubts.channel_last("preds", preds, options)
-        if len(preds) and doubts.may_read_values(warned, options):
-            found |= _doubts_about_values(preds.detach(), targets if listed else targets[0], options, from_logits)
-        voice(found, warned)
+        found = mistakes.channel_last("preds", preds, options)
+        if len(preds) and mistakes.may_read_values(warned, options):
+            found |= _mistakes_in_values(preds.detach(), targets if listed else targets[0], options, from_logits)
+        warn_once(found, warned)
     if reduction == "none":
         return loss.clone()  # the backward pass keeps the original, and callers may change this in place
     return loss.sum() if reduction == "sum" else loss.sum() / images
 
 
-def _doubts_about_values(preds: Tensor, target: Images, options: Options, from_logits: bool) -> Doubts:
-    found: Doubts = {}
+def _mistakes_in_values(preds: Tensor, target: Images, options: Options, from_logits: bool) -> Mistakes:
+    found: Mistakes = {}
     # Meta and fake tensors have no values to read, and `make_fx` refuses to.
     with suppress(RuntimeError):
         preds[(0,) * preds.ndim].item()
         if from_logits:
-            found |= doubts.probabilities_as_logits(preds)
-        if doubts.has_default_window(options):
+            found |= mistakes.probabilities_as_logits(preds)
+        if mistakes.has_default_window(options):
             sums = region_sums(read_target(target, preds, options), options)
             most = max(regions for image in sums for regions, *_ in image)
-            found |= doubts.small_regions(preds, [granularity_of(image) for image in sums], most)
+            found |= mistakes.small_regions(preds, [granularity_of(image) for image in sums], most)
     return found

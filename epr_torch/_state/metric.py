@@ -17,7 +17,7 @@ from epr_torch._inputs.batch import read_batch
 from epr_torch._inputs.tensors import Maps
 from epr_torch._interface.attributes import WithOptions
 from epr_torch._measures.catalogue import Measure
-from epr_torch._measures.scores import mean
+from epr_torch._measures.fixed_point import mean
 from epr_torch._options import Options
 from epr_torch._torch import eager
 from epr_torch._warnings import warn

@@ -8,7 +8,7 @@ from torch import Tensor
 from epr_torch._inputs.batch import read_batch
 from epr_torch._inputs.tensors import Maps
 from epr_torch._interface.docstrings import documented
-from epr_torch._measures import catalogue, scores
+from epr_torch._measures import catalogue, fixed_point
 from epr_torch._measures.counting import count_rows
 from epr_torch._options import (
     DEFAULT_ALPHA,
@@ -156,7 +156,7 @@ def epr_terms(
     """
     options = options_in(locals())
     rows = count_rows(catalogue.pairs_and_terms, 6, read_batch(preds, target, options), options)
-    epr, rpp, rmm, rpm = scores.reduce(rows[:, 1:], "none").unbind(1)
+    epr, rpp, rmm, rpm = fixed_point.reduce(rows[:, 1:], "none").unbind(1)
     return EPRTerms(epr, rpp, rmm, rpm, rows[:, 0])
 
 

@@ -50,7 +50,7 @@ def read_labels(
     """
     import torch
 
-    from epr_torch.io._doubts import doubts
+    from epr_torch.io._mistakes import mistakes
 
     if not isinstance(max_pixels, Real) or not max_pixels > 0:
         raise ValueError(f"`max_pixels` must be a positive number, got {max_pixels!r}.")
@@ -59,8 +59,8 @@ def read_labels(
     if spatial_dims not in (2, 3):
         raise ValueError(f"`spatial_dims` must be 2 or 3, got {spatial_dims!r}.")
     contents = read_file(path, Request(max_pixels, key, int(spatial_dims)))
-    for doubt in doubts(path, contents):
-        warnings.warn(doubt, stacklevel=2)
+    for mistake in mistakes(path, contents):
+        warnings.warn(mistake, stacklevel=2)
     return torch.from_numpy(contents.values)
 
 

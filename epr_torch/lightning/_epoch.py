@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from epr_torch._state.metric import MeanOverImages
-from epr_torch._warnings import voice
+from epr_torch._warnings import warn_once
 from epr_torch.lightning._outputs import ALL_SKIPPED, SOME_SKIPPED, Pair
 from epr_torch.lightning._padding import Padding, UnknownPaddingError, find_padding
 
@@ -32,7 +32,7 @@ class Epoch:
     def add(self, pair: Pair | None, batch_idx: int, loader_idx: int) -> None:
         """Score a batch without the sampler's repeat, or skip it."""
         if pair is None:
-            voice({"skipped": SOME_SKIPPED}, self._warned)
+            warn_once({"skipped": SOME_SKIPPED}, self._warned)
             self._skipped += 1
             # The other processes wait for this one's share, even if it stays empty.
             self.metrics[loader_idx].update([], [])
@@ -64,4 +64,4 @@ class Epoch:
                 f"EPRCallback cannot count each image exactly once in `{self._name}`: {reason}. Evaluate on one "
                 "process, or on a number of processes that divides the number of images."
             )
-            voice({str(reason): message}, self._warned)
+            warn_once({str(reason): message}, self._warned)

@@ -71,7 +71,7 @@ def explain(preds: Maps, target: Maps, **options: Any) -> Figure:
     losses = disagreement_map(labels, planes, **options)[0].cpu().numpy()
     rule = Rule.of(parsed)
     box = rule.granularity or granularity_of(region_sums(batch.target, parsed)[0])
-    size, grid = (box[1], box[2]), rule.lattice(box).grid(0)
+    size, grid = (box[1], box[2]), rule.window(box).grid(0)
 
     kept = is_kept(planes, parsed.ignore_index).cpu()
     ignored, unlabelled = (_pictures.resized(~mask.numpy()) for mask in (kept[:_MOST_ANNOTATIONS], kept.any(0)))

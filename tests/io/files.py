@@ -28,9 +28,9 @@ def assert_reads(path, expected, *, warns=None, **options):
     assert labels.is_contiguous()
     assert labels.numpy().dtype in (np.uint8, np.int16, np.int32, np.int64)
     assert labels.tolist() == np.array(expected, ndmin=1 + options.get("spatial_dims", 2)).tolist()
-    doubts = [str(warning.message) for warning in caught if issubclass(warning.category, InputWarning)]
-    assert len(doubts) == bool(warns), doubts
-    assert all(doubt.startswith(f"{path}: ") and warns in doubt for doubt in doubts)
+    mistakes = [str(warning.message) for warning in caught if issubclass(warning.category, InputWarning)]
+    assert len(mistakes) == bool(warns), mistakes
+    assert all(mistake.startswith(f"{path}: ") and warns in mistake for mistake in mistakes)
 
 
 def assert_refused(path, match, **options):

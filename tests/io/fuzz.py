@@ -23,7 +23,7 @@ import scipy.sparse
 from PIL import Image
 
 from epr_torch.io._contents import Request
-from epr_torch.io._doubts import doubts
+from epr_torch.io._mistakes import mistakes
 from epr_torch.io._read import read_file
 from tests.io.files import LABELS, STACK, VOLUMES, WRITERS, cell, write, write_mat, write_tiff
 
@@ -84,7 +84,7 @@ def attempt(path, spatial_dims):
             raise
     else:
         assert contents.values.ndim == 1 + spatial_dims
-        list(doubts(path, contents))
+        list(mistakes(path, contents))
 
 
 def main(cases=1000, seed=0):

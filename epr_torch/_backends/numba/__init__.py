@@ -10,9 +10,9 @@ from torch import Tensor
 from epr_torch._awps.rule import RegionSums, Rule
 from epr_torch._backends.contract import Contingency, SoftSums
 from epr_torch._backends.numba import contingency, counts, labels, pooled, soft
-from epr_torch._backends.numba.codes import encode, encode_prediction
+from epr_torch._backends.numba.components import component_sums
 from epr_torch._backends.numba.memory import large_empty
-from epr_torch._backends.numba.pieces import piece_sums
+from epr_torch._backends.numba.relabel import relabel, relabel_prediction
 from epr_torch._backends.numba.runtime import Kernel, run_both, run_images, threads_for
 from epr_torch._backends.portable import PortableBackend
 from epr_torch._inputs.labels import Images, as_signed
@@ -23,11 +23,11 @@ class NumbaBackend(PortableBackend):
 
     def __init__(self, target: Images, ignore: tuple[int, ...]) -> None:
         super().__init__(target, ignore)
-        self._planes = images = _arrays(target, ignore)
-        self._pixels = sum(planes.size for planes, _ in images)
+        self._annotations = images = _arrays(target, ignore)
+        self._pixels = sum(annotations.size for annotations, _ in images)
         # Only the images in hand are kept, so that the next ones get memory that is already in the cache.
-        self._encoded = lru_cache(threads_for(self._pixels))(lambda image: encode(*images[image]))
-        self._pieces: dict[int, RegionSums] = {}
+        self._relabelled = lru_cache(threads_for(self._pixels))(lambda image: relabel(*images[image]))
+        self._components: dict[int, RegionSums] = {}
 
     @classmethod
     def check(cls, device: torch.device) -> None:
@@ -45,9 +45,9 @@ class NumbaBackend(PortableBackend):
         return super().labels(scores, threshold, find_nan)
 
     def region_sums(self, image: int, connected: bool) -> RegionSums:
-        if connected and image not in self._pieces:
-            self._pieces[image] = piece_sums(self._encoded(image))
-        return self._pieces[image] if connected else self._encoded(image).sums
+        if connected and image not in self._components:
+            self._components[image] = component_sums(self._relabelled(image))
+        return self._components[image] if connected else self._relabelled(image).sums
 
     def count_table(self, preds: Images, rule: Rule) -> Tensor:
         return self._run(counts.table, preds, rule)
@@ -59,8 +59,10 @@ class NumbaBackend(PortableBackend):
         maps = _arrays(preds, ())
 
         def count(i: int, threads: int) -> list[int]:
-            target, predicted = run_both(lambda: self._encoded(i), lambda: encode_prediction(maps[i][0]), threads)
-            return counts.count(kernel, predicted, target, self.lattice(i, rule), threads)
+            target, predicted = run_both(
+                lambda: self._relabelled(i), lambda: relabel_prediction(maps[i][0]), threads
+            )
+            return counts.count(kernel, predicted, target, self.window(i, rule), threads)
 
         return torch.from_numpy(np.array(run_images(count, len(maps), self._pixels), np.int64))
 
@@ -68,7 +70,7 @@ class NumbaBackend(PortableBackend):
         maps = _arrays(preds, ())
 
         def tables(i: int, threads: int) -> list[Contingency]:
-            return contingency.tables(maps[i][0], *self._planes[i], ordered, threads)
+            return contingency.tables(maps[i][0], *self._annotations[i], ordered, threads)
 
         return run_images(tables, len(maps), self._pixels)
 
@@ -78,7 +80,7 @@ class NumbaBackend(PortableBackend):
 
         def soften(i: int, threads: int) -> tuple[float, int, int]:
             out = None if gradient is None else gradient[i]
-            return soft.image_sums(preds[i], from_logits, out, self._encoded(i), self.lattice(i, rule), threads)
+            return soft.image_sums(preds[i], from_logits, out, self._relabelled(i), self.window(i, rule), threads)
 
         overlap, *counted = zip(*run_images(soften, len(preds), preds.numel()), strict=True)
         weight, votes = torch.from_numpy(np.array(counted, np.int64))

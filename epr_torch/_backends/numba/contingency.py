@@ -23,11 +23,13 @@ _PREDICTED, _ANNOTATED, _COUNT = range(3)
 
 
 def tables(
-    labels: np.ndarray, planes: np.ndarray, ignored: np.ndarray, ordered: bool, threads: int
+    labels: np.ndarray, annotations: np.ndarray, ignored: np.ndarray, ordered: bool, threads: int
 ) -> list[Contingency]:
     """One image's part of `Backend.contingency`. Threads share a map's pixels where annotators are too few."""
-    a, cuts = labels.ravel(), parts(labels.size, math.ceil(threads / len(planes)))
-    tasks = [(a[start:stop], b[start:stop]) for b in planes.reshape(len(planes), -1) for start, stop in cuts]
+    a, cuts = labels.ravel(), parts(labels.size, math.ceil(threads / len(annotations)))
+    tasks = [
+        (a[start:stop], b[start:stop]) for b in annotations.reshape(len(annotations), -1) for start, stop in cuts
+    ]
     cells = run(_cells, tasks, threads)
     return [_table(cells[i : i + len(cuts)], ignored, ordered) for i in range(0, len(cells), len(cuts))]
 

@@ -11,25 +11,25 @@ from typing import Any
 
 import numpy as np
 
-from epr_torch._awps.pairs import Grid, Lattice, families, offset_table
-from epr_torch._backends.numba.codes import Codes
+from epr_torch._awps.pairs import Grid, Window, families, offset_table
+from epr_torch._backends.numba.relabel import Relabelled
 from epr_torch._backends.numba.runtime import Kernel, helper, parts, run
 from epr_torch._backends.numba.simd import lanes_of, load, minimum, splat, total
 from epr_torch._backends.numba.slices import Stack, lay_out, position, stacks
 
-# The rows of a strip's list of offsets: the distance to the partner in the codes and in rows, and a
+# The rows of a strip's list of offsets: the distance to the partner in the indices and in rows, and a
 # running count of the pairs inside the image.
 _JUMP, _DY, _PAIRS = range(3)
 
 
-def count(kernel: Kernel, preds: Codes, target: Codes, lattice: Lattice, threads: int) -> list[int]:
+def count(kernel: Kernel, preds: Relabelled, target: Relabelled, window: Window, threads: int) -> list[int]:
     """Run `table` or `terms` over all of a volume's pairs."""
     dtype = np.promote_types(preds.flat.dtype, target.flat.dtype)
     every = [stack for axis in families(target.shape) for stack in stacks(target.shape, axis)]
 
     def count_one(stack: Stack) -> list[int]:
         sides = lay_out(preds, stack, dtype), lay_out(target, stack, dtype)
-        grid = lattice.grid(stack.axis)
+        grid = window.grid(stack.axis)
         return count_stack(kernel, *sides, target.complete, stack, grid, threads if len(every) == 1 else 1)
 
     return _summed(run(count_one, [(stack,) for stack in every], threads))
@@ -165,8 +165,8 @@ def tally(target: Any, length: int, here: int, there: int, zero: Any) -> Any:
 
 
 @helper
-def _largest(codes: Any) -> int:
-    return (1 << (8 * codes.itemsize)) - 1
+def _largest(indices: Any) -> int:
+    return (1 << (8 * indices.itemsize)) - 1
 
 
 @helper

@@ -41,7 +41,7 @@ _BLOCK = 1 << 13
 _PASS = 4
 # How many vectors ahead memory is asked for.
 _AHEAD = 16
-# With fewer channels last than this, turning them into planes is quicker than a vector for each pixel.
+# With fewer channels last than this, moving them to the front is quicker than a vector for each pixel.
 _FEW = 6
 
 

@@ -43,7 +43,7 @@ def pooled_sums(
     if not (from_logits and preds.dtype == buffer.dtype and preds.is_contiguous()):
         preds = buffer.copy_(preds)
     values, probabilities = (tensor.flatten(2).numpy() for tensor in (preds, buffer))
-    annotations = [as_signed(planes.flatten(1), ignore) for planes in target]
+    annotations = [as_signed(annotations.flatten(1), ignore) for annotations in target]
 
     def one_image(i: int, threads: int) -> tuple[float, int, int]:
         p, (labels, ignored) = probabilities[i], annotations[i]
@@ -94,10 +94,12 @@ def _runs(labels: np.ndarray, ignored: tuple[int, ...]) -> _Runs:
     bounds = np.flatnonzero(opens)
     regions, rows = np.empty((len(bounds) - 1, len(labels)), np.int64), []
     first = _IGNORED + 1
-    for plane, column in zip(labels, regions.T, strict=True):
-        names, region = np.unique(plane[bounds[:-1]], return_inverse=True)
-        column[:] = np.where(np.isin(names, np.array(ignored, names.dtype))[region], _IGNORED, first + region)
-        rows.append(slice(first, first := first + len(names)))
+    for annotation, column in zip(labels, regions.T, strict=True):
+        label_of, region = np.unique(annotation[bounds[:-1]], return_inverse=True)
+        column[:] = np.where(
+            np.isin(label_of, np.array(ignored, label_of.dtype))[region], _IGNORED, first + region
+        )
+        rows.append(slice(first, first := first + len(label_of)))
     return _Runs(bounds, regions, rows)
 
 
@@ -178,14 +180,14 @@ def _to_gradient(
 
         _fill(dot, 0, size, 0)
         for c in range(len(p)):
-            own, field = p[c][start:], scratch[c]
+            own, grad_p = p[c][start:], scratch[c]
             for i in range(size):
-                field[i] -= voters[i] * own[i]
-                dot[i] += field[i] * own[i]
+                grad_p[i] -= voters[i] * own[i]
+                dot[i] += grad_p[i] * own[i]
         for c in range(len(p)):
-            own, field = p[c][start:], scratch[c]
+            own, grad_p = p[c][start:], scratch[c]
             for i in range(size):
-                own[i] = own[i] * (field[i] - dot[i]) if from_logits else field[i]
+                own[i] = own[i] * (grad_p[i] - dot[i]) if from_logits else grad_p[i]
 
 
 @helper

@@ -1,6 +1,6 @@
 """Between the loss's tensors and the half rows that its kernel works on, with the softmax on the way.
 
-Probabilities are laid out like the codes, but each half row holds all classes, a `line` apart.
+Probabilities are laid out like the indices, but each half row holds all classes, a `line` apart.
 """
 
 from typing import Any
@@ -63,21 +63,21 @@ def _softmax(p: Any, at: int, classes: int, line: int) -> None:
 
 
 @helper
-def dot(p: Any, at: int, field: Any, to: int, classes: int, line: int) -> Any:
-    """<p, field> for a vector of pixels."""
+def dot(p: Any, at: int, grad_p: Any, to: int, classes: int, line: int) -> Any:
+    """<p, grad_p> for a vector of pixels."""
     product = splat(p, 0, LANES)
     for c in range(classes):
-        product += load(p, at + c * line, LANES) * load(field, to + c * line, LANES)
+        product += load(p, at + c * line, LANES) * load(grad_p, to + c * line, LANES)
     return product
 
 
 @helper
-def softmax_backward(p: Any, at: int, field: Any, to: int, classes: int, line: int) -> None:
-    """Turn a vector of pixels' field into the gradient for their logits."""
-    mean = dot(p, at, field, to, classes, line)
+def softmax_backward(p: Any, at: int, grad_p: Any, to: int, classes: int, line: int) -> None:
+    """Turn a vector of pixels' grad_p into the gradient for their logits."""
+    mean = dot(p, at, grad_p, to, classes, line)
     for c in range(classes):
-        centred = load(field, to + c * line, LANES) - mean
-        store(field, to + c * line, load(p, at + c * line, LANES) * centred)
+        centred = load(grad_p, to + c * line, LANES) - mean
+        store(grad_p, to + c * line, load(p, at + c * line, LANES) * centred)
 
 
 @helper

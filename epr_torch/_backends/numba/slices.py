@@ -1,7 +1,7 @@
 """A volume's slices, laid out for vector comparisons. An image is a volume of one slice.
 
 A slice is stored as 2 H half rows: the even columns of row 0, its odd columns, the even columns of row 1, and
-so on. AWPS's anchors are then contiguous, and so are their partners at any offset. Padding with code 0 around
+so on. AWPS's anchors are then contiguous, and so are their partners at any offset. Padding with index 0 around
 each half row lets a vector hang over either end.
 """
 
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epr_torch._backends.numba.codes import Codes
+from epr_torch._backends.numba.relabel import Relabelled
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import VECTOR_BYTES, convert, load, splat, store, unzip
 
@@ -51,14 +51,14 @@ def stacks(shape: Sequence[int], axis: int) -> list[Stack]:
     return [Stack(axis, first, min(size, slices - first), *sizes) for first in range(0, slices, size)]
 
 
-def lay_out(codes: Codes, stack: Stack, dtype: np.dtype) -> np.ndarray:
+def lay_out(indices: Relabelled, stack: Stack, dtype: np.dtype) -> np.ndarray:
     """The stack of the first map, then that of the second, and so on, in one flat array."""
-    maps, depth, height, width = codes.shape
+    maps, depth, height, width = indices.shape
     strides = height * width, width, 1
     slices, rows, columns = (strides[side] for side in _ORDERS[stack.axis])
     out = np.empty(maps * stack.slices * stack.length, dtype)
     shape, steps = (maps, stack.slices, stack.height, stack.width), (depth * height * width, slices, rows, columns)
-    _lay_out(codes.flat, stack.first * slices, shape, steps, out, stack.pitch, stack.length)
+    _lay_out(indices.flat, stack.first * slices, shape, steps, out, stack.pitch, stack.length)
     return out
 
 
@@ -69,7 +69,7 @@ def position(y: int, x: int, pitch: int) -> int:
 
 
 @kernel
-def _lay_out(codes: Any, first: int, shape: Any, strides: Any, out: Any, pitch: int, length: int) -> None:
+def _lay_out(indices: Any, first: int, shape: Any, strides: Any, out: Any, pitch: int, length: int) -> None:
     maps, slices, height, width = shape
     padding = splat(out, 0, _PAD)
     for k in range(maps):
@@ -80,12 +80,16 @@ def _lay_out(codes: Any, first: int, shape: Any, strides: Any, out: Any, pitch: 
                 odd = even + pitch
                 if strides[3] == 1:
                     for x in range(0, width, 2 * _LANES):
-                        evens, odds = unzip(load(codes, row + x, _LANES), load(codes, row + x + _LANES, _LANES))
+                        evens, odds = unzip(
+                            load(indices, row + x, _LANES), load(indices, row + x + _LANES, _LANES)
+                        )
                         store(out, even + (x >> 1), convert(out, evens))
                         store(out, odd + (x >> 1), convert(out, odds))
                 else:
                     for x in range(width):
-                        out[np.uint64(even + (x & 1) * pitch + (x >> 1))] = codes[np.uint64(row + x * strides[3])]
+                        out[np.uint64(even + (x & 1) * pitch + (x >> 1))] = indices[
+                            np.uint64(row + x * strides[3])
+                        ]
                 if y == 0:
                     store(out, even - _PAD, padding)
                 store(out, odd - _PAD, padding)

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._awps.pairs import Lattice, families
-from epr_torch._backends.numba import counts, field
-from epr_torch._backends.numba.codes import Codes
+from epr_torch._awps.pairs import Window, families
+from epr_torch._backends.numba import counts
 from epr_torch._backends.numba.memory import large_empty
+from epr_torch._backends.numba.relabel import Relabelled
 from epr_torch._backends.numba.runtime import run
 from epr_torch._backends.numba.slices import Stack, lay_out, stacks
 
@@ -16,7 +16,7 @@ _CHUNK = 1 << 18
 
 
 def image_sums(
-    preds: Tensor, from_logits: bool, gradient: Tensor | None, target: Codes, lattice: Lattice, threads: int
+    preds: Tensor, from_logits: bool, gradient: Tensor | None, target: Relabelled, window: Window, threads: int
 ) -> tuple[float, int, int]:
     """The overlap, the sum of w and the votes of (C, D, H, W) scores. Fills `gradient`."""
     values = (preds.view(torch.int16) if preds.element_size() == 2 else preds).numpy()
@@ -34,16 +34,16 @@ def image_sums(
             out = gradient.numpy().reshape(rows.shape)
         else:
             out = np.empty((stack.slices, 0) if gradient is None else rows.shape, wide)
-        codes, grid = lay_out(target, stack, target.flat.dtype), lattice.grid(stack.axis)
+        indices, grid = lay_out(target, stack, target.flat.dtype), window.grid(stack.axis)
         firsts = range(min(grid.step_y, stack.height))
-        given = rows, preds.dtype == torch.float16, from_logits, out, codes, stack, grid
-        overlaps = run(field.overlaps, [(*given, firsts[i::threads]) for i in firsts[:threads]], threads)
+        given = rows, preds.dtype == torch.float16, from_logits, out, indices, stack, grid
+        overlaps = run(overlap.overlaps, [(*given, firsts[i::threads]) for i in firsts[:threads]], threads)
         if gradient is not None and not is_image:
             own = stack.of(gradient.numpy())
             own += out.reshape(slices.shape).swapaxes(0, 1)
         # The annotators' side of the table is the same for any prediction, so the first of them serves as one.
-        anyone = codes[: stack.slices * stack.length]
-        table = counts.count_stack(counts.table, anyone, codes, target.complete, stack, grid, threads)
+        anyone = indices[: stack.slices * stack.length]
+        table = counts.count_stack(counts.table, anyone, indices, target.complete, stack, grid, threads)
         return [overlap for part in overlaps for overlap in part], table
 
     found = []

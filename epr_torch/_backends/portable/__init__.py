@@ -7,7 +7,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from epr_torch._awps.pieces import piece_sums
+from epr_torch._awps.components import component_sums
 from epr_torch._awps.rule import RegionSums, Rule
 from epr_torch._backends.contract import Backend, Contingency, SoftLoss, SoftSums
 from epr_torch._backends.portable import boxes, contingency, counts, labels, pooled, soft
@@ -36,7 +36,7 @@ class PortableBackend(Backend):
         return found, best.isnan().any() if find_nan else None
 
     def region_sums(self, image: int, connected: bool) -> RegionSums:
-        return piece_sums(self._on_host[image], self.ignore) if connected else self._label_sums[image]
+        return component_sums(self._on_host[image], self.ignore) if connected else self._label_sums[image]
 
     @cached_property
     def _on_host(self) -> Images:
@@ -45,15 +45,17 @@ class PortableBackend(Backend):
     @cached_property
     def _label_sums(self) -> list[RegionSums]:
         rows = iter(self.box_sums().tolist())
-        return [list(islice(rows, len(planes))) for planes in self.target]
+        return [list(islice(rows, len(annotations))) for annotations in self.target]
 
     def box_sums(self) -> Tensor:
         """The region sums by label on the device: an int64 row for each annotator of each image."""
-        return torch.stack([boxes.box_sums(volume, self.ignore) for planes in self.target for volume in planes])
+        return torch.stack(
+            [boxes.box_sums(volume, self.ignore) for annotations in self.target for volume in annotations]
+        )
 
     def tilings(self, image: int, rule: Rule) -> Iterator[Tiling]:
         """One image's pairs, a stack of slices at a time."""
-        return tilings(self.target[image], self.ignore, self.lattice(image, rule))
+        return tilings(self.target[image], self.ignore, self.window(image, rule))
 
     def count_table(self, preds: Images, rule: Rule) -> Tensor:
         return self._count(counts.table, preds, rule)
@@ -66,7 +68,7 @@ class PortableBackend(Backend):
 
     def contingency(self, preds: Images, ordered: bool) -> list[list[Contingency]]:
         tables = iter(contingency.tables(preds, self.target, self.ignore))
-        return [list(islice(tables, len(planes))) for planes in self.target]
+        return [list(islice(tables, len(annotations))) for annotations in self.target]
 
     @classmethod
     def divide(cls, counts: Tensor, formula: Formula) -> Tensor:

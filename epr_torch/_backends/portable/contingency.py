@@ -15,7 +15,11 @@ _OPENS_MAP = 2
 def tables(preds: Images, target: Images, ignore: tuple[int, ...]) -> list[Contingency]:
     """An ordered table for each annotator of each image. A device is waited for as often whatever their number."""
     if target[0].device.type == "cpu":  # one map at a time stays in the cache
-        maps = [(labels, plane) for labels, planes in zip(preds, target, strict=True) for plane in planes]
+        maps = [
+            (labels, annotation)
+            for labels, annotations in zip(preds, target, strict=True)
+            for annotation in annotations
+        ]
         return [table for sides in maps for table in _tables([sides], ignore)]
     if isinstance(preds, Tensor) and isinstance(target, Tensor):
         return _tables([(preds[:, None], target)], ignore)
@@ -27,13 +31,13 @@ def _tables(parts: list[tuple[Tensor, Tensor]], ignore: tuple[int, ...]) -> list
     a, b, kept, opens = map(_joined, zip(*(_flattened(*part, ignore) for part in parts), strict=True))
     starts = opens.nonzero()[:, 0]
     lengths = starts.diff(append=starts.new_full((1,), len(a))) * kept[starts]
-    plane = (opens[starts] == _OPENS_MAP).cumsum(0) - 1
+    annotation = (opens[starts] == _OPENS_MAP).cumsum(0) - 1
 
     # Numbering in two rounds keeps every key below the square of the number of runs.
     runs = len(starts)
     rows, columns = (side[starts].unique(return_inverse=True)[1] for side in (a, b))
     pairs, pair_of_run = (rows * runs + columns).unique(return_inverse=True)
-    cells, cell_of_run = (plane * runs + pair_of_run).unique(return_inverse=True)
+    cells, cell_of_run = (annotation * runs + pair_of_run).unique(return_inverse=True)
     counts = torch.zeros_like(cells).index_add_(0, cell_of_run, lengths)
     pairs = pairs[cells % runs]
     found = torch.stack([cells // runs, pairs // runs, pairs % runs, counts]).cpu().numpy()

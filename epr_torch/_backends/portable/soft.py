@@ -21,23 +21,23 @@ def soft_sums(
         p = p.softmax(0) if from_logits else p
         for tiling in tilings:
             planes = tiling.split(p)
-            field = torch.zeros_like(planes)
-            counts[i].add_(_add_field(field, planes, tiling, mirrored=False))
-            overlap[i].add_((planes * field).sum())
+            grad_p = torch.zeros_like(planes)
+            counts[i].add_(_add_grad_p(grad_p, planes, tiling, mirrored=False))
+            overlap[i].add_((planes * grad_p).sum())
             if gradient is not None:
-                _add_field(field, planes, tiling, mirrored=True)
-                tiling.add(field, gradient[i])
+                _add_grad_p(grad_p, planes, tiling, mirrored=True)
+                tiling.add(grad_p, gradient[i])
         if gradient is not None and from_logits:
             gradient[i].sub_((p * gradient[i]).sum(0)).mul_(p)
     return SoftSums(overlap, counts[:, 0], counts[:, 1], gradient)
 
 
-def _add_field(field: Tensor, p: Tensor, tiling: Tiling, mirrored: bool) -> Tensor:
-    """Add w * p_j to each pixel's field for its partners j. Returns the sum of w and the votes."""
+def _add_grad_p(grad_p: Tensor, p: Tensor, tiling: Tiling, mirrored: bool) -> Tensor:
+    """Add w * p_j to each pixel's grad_p for its partners j. Returns the sum of w and the votes."""
     counts = p.new_zeros(2, dtype=torch.int64)
     for tile in tiling.tiles(depth=len(p) * p.element_size() // 2, mirrored=mirrored):
         w, votes = tiling.weights(tile)
         weighted = dense(torch.mul, tile.partners(p), w.to(p.dtype))
-        tile.pixels(field).add_(weighted.sum((-4, -3), keepdim=True))
+        tile.pixels(grad_p).add_(weighted.sum((-4, -3), keepdim=True))
         counts += tiling.totals(w, votes)
     return counts

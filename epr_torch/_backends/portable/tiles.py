@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from epr_torch._awps.pairs import Grid, Lattice, Window, families, negated
+from epr_torch._awps.pairs import Grid, Sweep, Window, families, negated
 from epr_torch._inputs.labels import as_signed, is_kept
 
 # Elements in a tile's temporaries: what stays in a CPU's cache, and what keeps an accelerator busy.
@@ -18,7 +18,7 @@ _STACK = 1 << 18
 
 
 class Tile(NamedTuple):
-    """Some pixels of one parity plane, each paired with a lattice of pixels of another.
+    """Some pixels of one parity plane, each paired with a grid of pixels of another.
 
     Positions count in the padded planes that `Tiling.split` makes.
     """
@@ -48,13 +48,13 @@ class Tile(NamedTuple):
         )
 
 
-def tilings(target: Tensor, ignore: tuple[int, ...], lattice: Lattice) -> Iterator["Tiling"]:
+def tilings(target: Tensor, ignore: tuple[int, ...], window: Window) -> Iterator["Tiling"]:
     """All pairs of (K, D, H, W) annotations: each family of slices, in stacks of bounded size."""
     labels, kept = narrowed(target), is_kept(target, ignore).view(torch.int8)
     sides = target.shape[1:]
     for axis in families(sides):
         for stack in _chunks(range(sides[axis]), max(1, _STACK * sides[axis] // sides.numel())):
-            yield Tiling(labels, kept, axis, stack, lattice.grid(axis))
+            yield Tiling(labels, kept, axis, stack, window.grid(axis))
 
 
 class Tiling:
@@ -67,9 +67,9 @@ class Tiling:
     def __init__(self, labels: Tensor, kept: Tensor, axis: int, stack: range, grid: Grid) -> None:
         self.axis, self.stack = axis, stack
         self.height, self.width = self._slices(labels).shape[-2:]
-        self.windows = [part for window in grid.windows() for part in self._by_parity(window)]
-        self.pad_y = max((window.dys[-1] // 2 + 1 for window in self.windows), default=0)
-        self.pad_x = max((max(-w.dxs[0], w.dxs[-1]) // 2 + 1 for w in self.windows), default=0)
+        self.sweeps = [part for sweep in grid.sweeps() for part in self._by_parity(sweep)]
+        self.pad_y = max((sweep.dys[-1] // 2 + 1 for sweep in self.sweeps), default=0)
+        self.pad_x = max((max(-s.dxs[0], s.dxs[-1]) // 2 + 1 for s in self.sweeps), default=0)
         # The narrowest dtype that holds a pair's summed vote.
         self.dtype = torch.int8 if len(labels) < 128 else torch.int32
         self.labels, self.kept = self.split(labels), self.split(kept)
@@ -77,11 +77,11 @@ class Tiling:
     def _slices(self, volumes: Tensor) -> Tensor:
         return volumes.movedim(self.axis - 3, -3).narrow(-3, self.stack.start, len(self.stack))
 
-    def _by_parity(self, window: Window) -> list[Window]:
+    def _by_parity(self, sweep: Sweep) -> list[Sweep]:
         """The offsets that fit the image, ascending, in parts whose partners share a parity plane."""
-        dys, dxs = _ascending(window.dys, self.height), _ascending(window.dxs, self.width)
+        dys, dxs = _ascending(sweep.dys, self.height), _ascending(sweep.dxs, self.width)
         return [
-            window._replace(dys=ys, dxs=xs)
+            sweep._replace(dys=ys, dxs=xs)
             for ys, xs in product(_even_strides(dys), _even_strides(dxs))
             if ys and xs
         ]
@@ -113,12 +113,12 @@ class Tiling:
         """
         elements = _CPU_TILE if self.kept.device.type == "cpu" else _DEVICE_TILE
         budget = elements // max(depth, len(self.kept)) // len(self.stack)
-        for window in self.windows:
-            yield from self._cut(_mirror(window) if mirrored else window, budget)
+        for sweep in self.sweeps:
+            yield from self._cut(_mirror(sweep) if mirrored else sweep, budget)
 
-    def _cut(self, window: Window, budget: int) -> Iterator[Tile]:
-        row, dys, partner_row, rows = _in_planes(window.row, window.dys, self.height, self.pad_y)
-        column, dxs, partner_column, columns = _in_planes(window.column, window.dxs, self.width, self.pad_x)
+    def _cut(self, sweep: Sweep, budget: int) -> Iterator[Tile]:
+        row, dys, partner_row, rows = _in_planes(sweep.row, sweep.dys, self.height, self.pad_y)
+        column, dxs, partner_column, columns = _in_planes(sweep.column, sweep.dxs, self.width, self.pad_x)
         if not rows or not columns:
             return
         # Whole rows of all offsets where those fit; else fewer offsets, and at last parts of a row.
@@ -197,13 +197,13 @@ def _even_strides(offsets: range) -> list[range]:
     return [offsets[0::2], offsets[1::2]] if offsets.step % 2 else [offsets]
 
 
-def _mirror(window: Window) -> Window:
-    row, column, dys, dxs = window
-    return Window((row + dys[0]) % 2, (column + dxs[0]) % 2, negated(dys)[::-1], negated(dxs)[::-1])
+def _mirror(sweep: Sweep) -> Sweep:
+    row, column, dys, dxs = sweep
+    return Sweep((row + dys[0]) % 2, (column + dxs[0]) % 2, negated(dys)[::-1], negated(dxs)[::-1])
 
 
 def _in_planes(parity: int, offsets: range, size: int, pad: int) -> tuple[int, range, int, range]:
-    """One axis of a window in plane coordinates: parity, offsets, partners' parity, pixels with a partner."""
+    """One axis of a sweep in plane coordinates: parity, offsets, partners' parity, pixels with a partner."""
     first, partner = divmod(parity + offsets[0], 2)
     shifts = range(first, first + len(offsets) * (offsets.step // 2), offsets.step // 2)
     own, other = (size - parity + 1) // 2, (size - partner + 1) // 2

@@ -93,7 +93,7 @@ class TritonBackend(PortableBackend):
         target = _batch(self.target, part)
         if rule.granularity or rule.alpha * max(target.shape[-3:]) > MAX_WINDOW:
             for image in part[:1] if rule.granularity else part:
-                self.lattice(image, rule)  # the host refuses a window that is too large
+                self.window(image, rule)  # the host refuses a window that is too large
         axes, target = _axes(target), _upright(target)
         measure = rule.granularity is None
         encoded = codes.encode(target, self.ignore, preds, measure and not rule.connected)

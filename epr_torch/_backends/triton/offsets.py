@@ -36,9 +36,9 @@ def list_offsets(sums: Tensor, sides: Sides, rule: Rule, both_ends: bool) -> Off
     # Rounding makes a step at most a third shorter than beta asks for.
     depth, height, width = (min(side, math.ceil(1.5 * rule.alpha / rule.beta) + 1) for side in sides)
     volume = sides.depth > 1
-    lattice = height * width + volume * depth * (height + width)
+    window = height * width + volume * depth * (height + width)
     # A pixel anchors one sweep at most, but may be the other end in both.
-    rows = 1 + lattice * (3 if both_ends else 1)
+    rows = 1 + window * (3 if both_ends else 1)
     table = sums.new_empty(images, 8 if volume else 4, rows, 4, dtype=torch.int32)
     numbers = rule.alpha, rule.beta, SLACK, *(rule.granularity or (1, 1, 1))
     runtime.launch(
@@ -47,7 +47,7 @@ def list_offsets(sums: Tensor, sides: Sides, rule: Rule, both_ends: bool) -> Off
         *(table, rows, sums, 0 if rule.granularity else annotators, *map(runtime.bits, numbers), *sides),
         sweeps=4 if both_ends else 2,
         PARITIES=table.shape[1],
-        BLOCK=runtime.block(runtime.THREADS, 4 * lattice, 4096),
+        BLOCK=runtime.block(runtime.THREADS, 4 * window, 4096),
         enable_fp_fusion=False,
     )
     return Offsets(table, rows)
@@ -129,6 +129,6 @@ def _granularity(sums: tl.tensor, annotators: tl.tensor, otherwise: tl.tensor) -
 
 @triton.jit
 def _lattice(size: tl.tensor, alpha: tl.tensor, beta: tl.tensor, slack: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """`Rule.lattice`."""
+    """`Rule.window`."""
     steps = tl.maximum(tl.floor(beta * size + 0.5 + slack).to(tl.int32), 1)
     return steps, tl.maximum(tl.ceil(alpha * size / steps.to(tl.float64) - slack).to(tl.int32), 2)

@@ -19,7 +19,7 @@ from epr_torch._inputs.labels import is_kept
 from epr_torch._options import Options
 from epr_torch.io._checks import AS_VOLUME, OrientationWarning
 from epr_torch.io._contents import Contents, Request
-from epr_torch.io._doubts import doubts
+from epr_torch.io._mistakes import mistakes
 from epr_torch.io._pixels import having_colour, pack
 from epr_torch.io._read import read_file
 
@@ -66,7 +66,7 @@ class Reader:
                 f"{pair.pred}: holds {len(pred.values)} planes, but a prediction is one label map. Save the "
                 f"argmax of class scores, or pass --input-format one-hot if they are one-hot classes.{volume}"
             )
-        self._voice_doubts(pair.pred, pred, self._pred)
+        self._warn_of_mistakes(pair.pred, pred, self._pred)
         files = [(path, self._read(path, self._target)) for path in pair.targets]
         for path, target in files:
             _check_match(pair.pred, pred, path, target)
@@ -101,15 +101,15 @@ class Reader:
         request = Request(self._max_pixels, side.key, self._options.spatial_dims)
         return read_file(path, request, fractions=side.threshold is not None)
 
-    def _voice_doubts(self, path: str, contents: Contents, side: _Side) -> None:
+    def _warn_of_mistakes(self, path: str, contents: Contents, side: _Side) -> None:
         if self._options.input_format != "index":  # The user has said what the planes are.
             contents = contents._replace(stack="")
-        for doubt in doubts(path, contents, thresholded=side.threshold is not None):
-            warnings.warn(doubt, stacklevel=1)
+        for mistake in mistakes(path, contents, thresholded=side.threshold is not None):
+            warnings.warn(mistake, stacklevel=1)
 
     def _annotations(self, files: list[tuple[str, Contents]]) -> tuple[Tensor, Options]:
         for path, contents in files:
-            self._voice_doubts(path, contents, self._target)
+            self._warn_of_mistakes(path, contents, self._target)
         options = self._options
         if self._colours or self._target.threshold is not None:
             # A colour's label changes from file to file, and a threshold changes all. So a free one marks them.

@@ -11,7 +11,7 @@ from epr_torch._inputs.batch import Batch
 from epr_torch._inputs.labels import Images
 from epr_torch._measures import catalogue, rand
 from epr_torch._measures.counting import count
-from epr_torch._measures.scores import from_floats
+from epr_torch._measures.fixed_point import from_floats
 from epr_torch._options import Options
 
 TERMS = ("epr", "pr", "rpp", "rmm", "rpm")

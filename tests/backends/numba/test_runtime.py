@@ -17,7 +17,7 @@ import torch
 import epr_torch
 from epr_torch import functional as F
 from epr_torch._backends import choice
-from epr_torch._backends.numba import codes, counts, runtime
+from epr_torch._backends.numba import counts, relabel, runtime
 from tests import reference
 from tests.backends.test_backends import everything
 from tests.scenes import blobs, scores
@@ -111,7 +111,7 @@ def test_a_cache_beyond_repair_is_left_alone(new_process, tmp_path):
 
 
 def test_a_kernel_that_fails_to_build_falls_back_with_one_warning(monkeypatch):
-    monkeypatch.setattr(codes, "_encode_bytes", runtime.kernel(lambda labels, codes: labels.missing))
+    monkeypatch.setattr(relabel, "_relabel_bytes", runtime.kernel(lambda labels, indices: labels.missing))
     monkeypatch.setattr(choice, "_chosen", {})
     monkeypatch.setattr(choice, "_warned", set())
     pred, target = blobs(8, 9), blobs(1, 8, 9, seed=1)

@@ -17,9 +17,9 @@ DEVICE = TRITON_DEVICE
 
 def on_the_host(sums, sides, rule, both_ends):
     """For each parity, its sorted (dz, dy, dx)."""
-    lattice, found = rule.lattice(rule.granularity or granularity_of(sums)), [[] for _ in range(8)]
+    window, found = rule.window(rule.granularity or granularity_of(sums)), [[] for _ in range(8)]
     for across in families(sides):
-        for sweep, *offset in offset_table(lattice.grid(across)).tolist():
+        for sweep, *offset in offset_table(window.grid(across)).tolist():
             offset.insert(across, 0)
             for free in range(2 if sides.depth > 1 else 1):
                 anchor = [free if axis == across else sweep for axis in range(3)]
@@ -66,7 +66,7 @@ def test_measured_sizes_at_the_last_bit_of_a_rounding(seed, option, moves, span)
     def rule(value):
         return Rule(0.55, 0.15, None, False)._replace(**{option: value})
 
-    for value in either_side(lambda value: rule(value).lattice(granularity_of(sums))[moves][2], *span):
+    for value in either_side(lambda value: rule(value).window(granularity_of(sums))[moves][2], *span):
         assert_as_on_the_host(sums, Sides(1, 9, 1000), rule(value))
 
 
@@ -75,7 +75,7 @@ def test_fixed_sizes_at_the_last_bit_of_a_rounding(moves, span):
     def rule(size):
         return Rule(0.55, 0.055, (1, size, size), False)
 
-    for size in either_side(lambda size: rule(size).lattice([size])[moves], *span):
+    for size in either_side(lambda size: rule(size).window([size])[moves], *span):
         assert_as_on_the_host([[0] * 4], Sides(1, 999, 999), rule(size))
 
 
@@ -93,5 +93,5 @@ def test_each_parity_lists_its_own_offsets(sides, size, both_ends):
     assert_as_on_the_host([[0] * 4], sides, Rule(0.55, 0.055, size, False), both_ends)
 
 
-def test_an_image_without_regions_gets_the_cheapest_lattice():
+def test_an_image_without_regions_gets_the_cheapest_window():
     assert_as_on_the_host([[0] * 4], Sides(1, 9, 9), Rule(0.55, 0.055, None, False))

@@ -1,4 +1,4 @@
-"""Bounding boxes of the connected pieces of a label map, found on the host. Corners count as touching."""
+"""Bounding boxes of the connected components of a label map, found on the host. Corners count as touching."""
 
 from itertools import product
 
@@ -9,9 +9,9 @@ from epr_torch._awps.rule import RegionSums
 from epr_torch._inputs.labels import as_signed
 
 
-def piece_sums(planes: Tensor, ignore: tuple[int, ...]) -> RegionSums:
-    """The region sums of (K, D, H, W) annotations on the CPU, with each piece as a region."""
-    labels, ignored = as_signed(planes, ignore)
+def component_sums(annotations: Tensor, ignore: tuple[int, ...]) -> RegionSums:
+    """The region sums of (K, D, H, W) annotations on the CPU, with each component as a region."""
+    labels, ignored = as_signed(annotations, ignore)
     return [_volume_sums(volume, ignored) for volume in labels.numpy()]
 
 
@@ -40,15 +40,15 @@ def _volume_sums(volume: np.ndarray, ignored: tuple[int, ...]) -> tuple[int, ...
             links.append((run, np.searchsorted(starts, touched, side="right") - 1))
     first, second = np.concatenate(links, axis=1)
     graph = coo_matrix((np.ones(len(first), bool), (first, second)), shape=(len(starts),) * 2)
-    count, piece = connected_components(graph, directed=False)
+    count, component = connected_components(graph, directed=False)
 
     kept = np.empty(count, bool)
-    kept[piece] = ~np.isin(label, np.array(ignored, np.int64))
+    kept[component] = ~np.isin(label, np.array(ignored, np.int64))
 
     def summed_extent(low: np.ndarray, high: np.ndarray) -> int:
         lowest, highest = np.full(count, volume.size, np.int64), np.zeros(count, np.int64)
-        np.minimum.at(lowest, piece, low)
-        np.maximum.at(highest, piece, high)
+        np.minimum.at(lowest, component, low)
+        np.maximum.at(highest, component, high)
         return int((highest - lowest + 1)[kept].sum())
 
     return int(kept.sum()), summed_extent(z, z), summed_extent(y, y), summed_extent(x, last_x)

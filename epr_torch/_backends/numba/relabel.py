@@ -1,6 +1,6 @@
-"""Label maps as small codes. Region boxes come from the same pass.
+"""Label maps as small indices. Region boxes come from the same pass.
 
-Labels are numbered from 1 as they turn up, so codes are narrow however large the ids are. Code 0 is an
+Labels are numbered from 1 as they turn up, so indices are narrow however large the ids are. Index 0 is an
 ignored pixel, and never votes.
 """
 
@@ -27,11 +27,11 @@ _ROOMS = (np.uint8, 2**8 - 1), (np.uint16, 2**16 - 1), (np.uint32, 2**20), (np.u
 _NOTHING = np.empty(0, np.int64)
 
 
-class Codes(NamedTuple):
+class Relabelled(NamedTuple):
     """K maps of one volume."""
 
     flat: np.ndarray
-    """The codes in C order, and then room for a vector to hang over."""
+    """The indices in C order, and then room for a vector to hang over."""
     shape: tuple[int, ...]
     """(K, D, H, W)"""
     complete: bool = True
@@ -39,44 +39,52 @@ class Codes(NamedTuple):
     sums: RegionSums = ()
 
 
-def encode(planes: np.ndarray, ignored: np.ndarray) -> Codes:
-    """Encode (K, D, H, W) labels in the narrowest dtype that numbers them, and holds K with a sign."""
-    labels, sums = planes.ravel(), np.empty((len(planes), 4), np.int64)
+def relabel(annotations: np.ndarray, ignored: np.ndarray) -> Relabelled:
+    """Relabel (K, D, H, W) labels in the narrowest dtype that numbers them, and holds K with a sign."""
+    labels, sums = annotations.ravel(), np.empty((len(annotations), 4), np.int64)
     for dtype, room in _ROOMS:
-        if 2 * len(planes) <= room:
-            codes = np.empty(len(labels) + VECTOR_BYTES, dtype)
+        if 2 * len(annotations) <= room:
+            indices = np.empty(len(labels) + VECTOR_BYTES, dtype)
             # Entry 0 is none, and the ignored labels come next.
-            entries = len(ignored) + min(room, len(labels) // len(planes))
+            entries = len(ignored) + min(room, len(labels) // len(annotations))
             table = *hash_slots(entries), np.empty(1 + entries, np.int64), np.empty((1 + entries, BOX), np.int64)
-            fits, complete = _encode(labels, ignored, codes, planes.shape, *table, sums)
+            fits, complete = _relabel(labels, ignored, indices, annotations.shape, *table, sums)
             if fits:
-                return Codes(codes, planes.shape, complete, sums.tolist())
-            del codes, table
+                return Relabelled(indices, annotations.shape, complete, sums.tolist())
+            del indices, table
     raise ValueError('A map has more than 2**31 labels. Pass backend="torch".')
 
 
-def encode_prediction(labels: np.ndarray) -> Codes:
-    """Encode a (D, H, W) map that needs no boxes."""
-    flat, codes = labels.ravel(), np.empty(labels.size + VECTOR_BYTES, np.uint8)
-    if _encode_bytes(flat, codes):
-        return Codes(codes, (1, *labels.shape))
-    del codes  # so that large ids need no more memory than small ones
-    return encode(flat.reshape(1, *labels.shape), _NOTHING)
+def relabel_prediction(labels: np.ndarray) -> Relabelled:
+    """Relabel a (D, H, W) map that needs no boxes."""
+    flat, indices = labels.ravel(), np.empty(labels.size + VECTOR_BYTES, np.uint8)
+    if _relabel_bytes(flat, indices):
+        return Relabelled(indices, (1, *labels.shape))
+    del indices  # so that large ids need no more memory than small ones
+    return relabel(flat.reshape(1, *labels.shape), _NOTHING)
 
 
 @kernel
-def _encode(
-    labels: Any, ignored: Any, codes: Any, shape: Any, slots: Any, shift: int, names: Any, boxes: Any, sums: Any
+def _relabel(
+    labels: Any,
+    ignored: Any,
+    indices: Any,
+    shape: Any,
+    slots: Any,
+    shift: int,
+    label_of: Any,
+    boxes: Any,
+    sums: Any,
 ) -> tuple[bool, bool]:
     """Returns whether the table had room, and whether no pixel is ignored."""
     maps, depth, height, width = shape
-    lanes, complete, row = lanes_of(codes), True, 0
+    lanes, complete, row = lanes_of(indices), True, 0
     for k in range(maps):
         for i in range(len(slots) if k else 0):
             slots[i] = 0
         for i in range(len(ignored)):
-            slots[_find(slots, names, shift, ignored[i])] = i + 1
-            names[i + 1] = ignored[i]
+            slots[_find(slots, label_of, shift, ignored[i])] = i + 1
+            label_of[i + 1] = ignored[i]
         used = len(ignored)
         for z in range(depth):
             for y in range(height):
@@ -87,19 +95,19 @@ def _encode(
                         stop = block + lowest_bit(ends)
                         ends &= ends - 1
                         label = labels[np.uint64(row + start)]
-                        slot = _find(slots, names, shift, label)
+                        slot = _find(slots, label_of, shift, label)
                         is_new = slots[slot] == 0
                         if is_new:
-                            if used == len(names) - 1:
+                            if used == len(label_of) - 1:
                                 return False, False
                             used += 1
-                            slots[slot], names[used] = used, label
+                            slots[slot], label_of[used] = used, label
                         entry = slots[slot]
                         add_run(boxes, entry, is_new, z, y, start, stop)
-                        code = max(int(entry) - len(ignored), 0)
-                        complete &= code > 0
+                        index = max(int(entry) - len(ignored), 0)
+                        complete &= index > 0
                         while start < stop:  # the next run overwrites what spills over
-                            store(codes, row + start, splat(codes, code, lanes))
+                            store(indices, row + start, splat(indices, index, lanes))
                             start += lanes
                         start = stop
                 row += width
@@ -108,20 +116,20 @@ def _encode(
 
 
 @kernel
-def _encode_bytes(labels: Any, codes: Any) -> bool:
+def _relabel_bytes(labels: Any, indices: Any) -> bool:
     """A short cut: each label plus 1. False unless all are from 0 to 254.
 
     Its cost does not depend on the number of runs, which is large for an untrained network.
     """
-    zero, one = splat(codes, 0, SCAN), splat(codes, 1, SCAN)
+    zero, one = splat(indices, 0, SCAN), splat(indices, 1, SCAN)
     high, none = splat(labels, ~255, SCAN), splat(labels, 0, SCAN)
     for block in range(0, len(labels), SCAN * SCAN):
         seen, wrapped = none, zero
         for at in range(block, min(block + SCAN * SCAN, len(labels)), SCAN):
             read_ahead(labels, at)
             values = load_part(labels, at, len(labels) - at, SCAN)
-            narrow = convert(codes, values) + one
-            store(codes, at, narrow)
+            narrow = convert(indices, values) + one
+            store(indices, at, narrow)
             seen |= values
             wrapped |= narrow == zero
         if bits(wrapped) or bits((seen & high) != none):
@@ -130,9 +138,9 @@ def _encode_bytes(labels: Any, codes: Any) -> bool:
 
 
 @helper
-def _find(slots: Any, names: Any, shift: int, label: int) -> Any:
+def _find(slots: Any, label_of: Any, shift: int, label: int) -> Any:
     """The slot that holds `label`, or the empty one where it belongs."""
     slot = (np.uint64(label) * GOLDEN) >> np.uint64(shift)
-    while slots[slot] != 0 and names[slots[slot]] != label:
+    while slots[slot] != 0 and label_of[slots[slot]] != label:
         slot = (slot + np.uint64(1)) & np.uint64(len(slots) - 1)
     return slot

@@ -10,7 +10,7 @@ from epr_torch._inputs.labels import Images, as_signed
 from epr_torch._inputs.shapes import HOW_TO_MOVE_CHANNELS, axes, looks_channel_last, shape
 from epr_torch._inputs.values import flaw_as_probabilities
 from epr_torch._options import DEFAULT_ALPHA, Options
-from epr_torch._warnings import Doubts
+from epr_torch._warnings import Mistakes
 
 _VALUES_READ = "values read"
 # The mean region's share of an image's side is about 0.12 for CamVid's pieces, and 0.45 for its classes.
@@ -25,7 +25,7 @@ def may_read_values(given: set[str] | None, options: Options) -> bool:
     return True
 
 
-def channel_last(name: str, images: Images, options: Options) -> Doubts:
+def channel_last(name: str, images: Images, options: Options) -> Mistakes:
     """Pictures as image readers give them, whose channels would be taken for their width."""
     for tensor in images if isinstance(images, list) else [images]:
         if looks_channel_last(tensor, options):
@@ -36,7 +36,7 @@ def channel_last(name: str, images: Images, options: Options) -> Doubts:
     return {}
 
 
-def one_hot_batch(target: Images, options: Options) -> Doubts:
+def one_hot_batch(target: Images, options: Options) -> Mistakes:
     """A batch of masks that cover each pixel exactly once: one image's one-hot planes."""
     if isinstance(target, list) or target.ndim != options.spatial_dims + 1:
         return {}
@@ -49,7 +49,7 @@ def one_hot_batch(target: Images, options: Options) -> Doubts:
     }
 
 
-def probabilities_as_logits(preds: Tensor) -> Doubts:
+def probabilities_as_logits(preds: Tensor) -> Mistakes:
     """The output of a softmax or a sigmoid, which the loss would squash again."""
     low, high = torch.aminmax(preds)
     # An untrained network's single logit may stay inside [0, 1], but then it does not fill that range.
@@ -68,7 +68,7 @@ def has_default_window(options: Options) -> bool:
     return window == ("awps", DEFAULT_ALPHA, "label", None)
 
 
-def small_regions(preds: Tensor, sizes: Sequence[Sequence[float]], most_regions: int) -> Doubts:
+def small_regions(preds: Tensor, sizes: Sequence[Sequence[float]], most_regions: int) -> Mistakes:
     """Regions so small that nearly all pairs in the default window belong together.
 
     `sizes` has each image's mean region size. Class masks never hold more regions than `preds` has classes.

@@ -1,4 +1,4 @@
-"""The soft field of one slice, and from it the overlap and its gradient.
+"""The loss's overlap and its gradient in one slice. `contract.SoftSums` defines them, and `grad_p`.
 
 Rows that are a whole number of steps apart pair only with each other. Such a set of rows goes from input to
 gradient while it is in the cache, and writes to no other row. The result therefore does not depend on the
@@ -20,8 +20,8 @@ from epr_torch._backends.numba.slices import Stack, position
 
 # Classes whose sums stay in registers across the offsets.
 _GROUP = 2
-# The columns of a list of partners: the offset, and the distance in the codes and in the probabilities.
-_DY, _DX, _IN_CODES, _IN_P = range(4)
+# The columns of a list of partners: the offset, and the distance in the indices and in the probabilities.
+_DY, _DX, _IN_INDEX, _IN_P = range(4)
 
 
 def overlaps(
@@ -77,13 +77,13 @@ def _overlap(
     first: int,
     step: int,
 ) -> float:
-    field, weighed, partners = scratch
+    grad_p, weighed, partners = scratch
     origin, pitch, length = layout
     classes, height, width, line, half = shape
     overlap, at = 0.0, LANES
     for y in range(first, height, step):
-        for i in range(0, len(field), LANES):
-            store(field, i, splat(field, 0, LANES))
+        for i in range(0, len(grad_p), LANES):
+            store(grad_p, i, splat(grad_p, 0, LANES))
         for parity in range(2):
             own, start = parity * half, origin + position(y, parity, pitch)
             # First from the anchors, which is all that the value needs, then from the pairs' other ends.
@@ -94,16 +94,16 @@ def _overlap(
                 while done < count:
                     done = _weigh(target, length, start, parity, width, partners, done, count, weighed)
                     for c in range(own, own + half, _GROUP * line):
-                        _gather(p, at + c, line, weighed, field, c)
+                        _gather(p, at + c, line, weighed, grad_p, c)
                 if sign > 0:
                     for i in range(own, own + line - LANES, LANES):
-                        overlap += total(dot(p, at + i, field, i, classes, line))
+                        overlap += total(dot(p, at + i, grad_p, i, classes, line))
             if len(gradient) and from_logits:
                 for i in range(own, own + line - LANES, LANES):
-                    softmax_backward(p, at + i, field, i, classes, line)
+                    softmax_backward(p, at + i, grad_p, i, classes, line)
         if len(gradient):
             for c in range(classes):
-                write_row(field, c * line, half, gradient, (c * height + y) * width, width)
+                write_row(grad_p, c * line, half, gradient, (c * height + y) * width, width)
         at += 2 * half
     return overlap
 
@@ -121,7 +121,7 @@ def _partners(offsets: Any, sign: int, y: int, parity: int, height: int, pitch: 
         if 0 <= y + dy < height and anchor_y & 1 == offsets[o, 0] and anchor_x & 1 == offsets[o, 0]:
             x = parity + dx
             out[n, _DY], out[n, _DX] = dy, dx
-            out[n, _IN_CODES] = position(dy, x, pitch) - position(0, parity, pitch)
+            out[n, _IN_INDEX] = position(dy, x, pitch) - position(0, parity, pitch)
             out[n, _IN_P] = (2 * sign * offsets[o, 3] + (x & 1) - parity) * half + (x >> 1)
             n += 1
     return n
@@ -133,7 +133,7 @@ def _weigh(
 ) -> int:
     """List w, vector by vector of a half row, for the partners from `start` on that lie in one row.
 
-    The half row begins at `here` in the codes, with column `x`. Returns the next row's first partner.
+    The half row begins at `here` in the indices, with column `x`. Returns the next row's first partner.
     """
     weights, jumps, ends = weighed
     stop = start
@@ -143,7 +143,7 @@ def _weigh(
     for block in range(len(ends)):
         for o in range(np.uint64(start), np.uint64(stop)):
             if -2 * LANES < x + partners[o, _DX] < width:
-                together, voting = tally(target, length, here, here + partners[o, _IN_CODES], zero)
+                together, voting = tally(target, length, here, here + partners[o, _IN_INDEX], zero)
                 store(weights, n * LANES, convert(weights, together + together - voting))
                 jumps[np.uint64(n)] = partners[o, _IN_P]
                 n += 1
@@ -153,17 +153,17 @@ def _weigh(
 
 
 @helper
-def _gather(p: Any, at: int, line: int, weighed: Any, field: Any, to: int) -> None:
-    """Add the listed partners' weighted probabilities to a half row's field, for one group of classes."""
+def _gather(p: Any, at: int, line: int, weighed: Any, grad_p: Any, to: int) -> None:
+    """Add the listed partners' weighted probabilities to a half row's grad_p, for one group of classes."""
     weights, jumps, ends = weighed
     start = 0
     for block in range(len(ends)):
-        f0, f1 = load(field, to, LANES), load(field, to + line, LANES)
+        f0, f1 = load(grad_p, to, LANES), load(grad_p, to + line, LANES)
         for o in range(start, ends[block]):
             w = load(weights, o * LANES, LANES)
             there = at + jumps[np.uint64(o)]
             f0 += w * load(p, there, LANES)
             f1 += w * load(p, there + line, LANES)
-        store(field, to, f0)
-        store(field, to + line, f1)
+        store(grad_p, to, f0)
+        store(grad_p, to + line, f1)
         start, at, to = ends[block], at + LANES, to + LANES

@@ -14,7 +14,7 @@ _LEAST_CONTRAST = 64
 _LEAST_RAMPS = 3
 
 
-def doubts(
+def mistakes(
     path: str | os.PathLike[str], contents: Contents, *, thresholded: bool = False
 ) -> Iterator[InputWarning]:
     """The warnings that a file deserves. A threshold removes the labels that compression or smoothing invents."""
