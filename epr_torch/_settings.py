@@ -9,33 +9,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from epr_torch._options import Options, parse_options
+from epr_torch._options import CHANGE_SCORE, Options, parse_options
 
 # The layout of the state, which docs/training.md promises. Any change to it needs a new number.
 _FORMAT = 1
 # With padding, the usual settings have one length, which tools that gather or copy in place rely on.
 _BLOCK = 256
-_NEWER = ("spatial_dims", "threshold", "balanced")
+# This format spells these options out. Any other appears only if it is set, so that older states go on loading.
+_ALWAYS = ("ignore_index", "input_format")
+_ALWAYS_FOR_EPR = (*_ALWAYS, "alpha", "beta", "regions", "granularity", "pairs", "return_terms")
 
 
-def describe(options: Options, measure: dict[str, Any]) -> dict[str, Any]:
-    """All that a score depends on. Options newer than the format appear only if set, so that old states load."""
-    defaults = parse_options()
-    newer = {name: value for name in _NEWER if (value := getattr(options, name)) != getattr(defaults, name)}
-    return measure | {"ignore_index": options.ignore_index, "input_format": options.input_format} | newer
-
-
-def of_epr(options: Options, return_terms: bool) -> dict[str, Any]:
-    """What EPR depends on, besides that."""
-    return {
-        "measure": "epr",
-        "alpha": options.alpha,
-        "beta": float(f"{options.beta:.15g}"),  # 0.55 / 10 and 0.055 are one setting
-        "regions": options.regions,
-        "granularity": options.granularity,
-        "pairs": options.pairs,
-        "return_terms": return_terms,
+def describe(measure: str, options: Options) -> dict[str, Any]:
+    """All that a score depends on."""
+    always, defaults = _ALWAYS_FOR_EPR if measure == "epr" else _ALWAYS, parse_options()
+    values = {name: getattr(options, name) for name in CHANGE_SCORE}
+    settings = {
+        name: value for name, value in values.items() if name in always or value != getattr(defaults, name)
     }
+    if "beta" in settings:
+        settings["beta"] = float(f"{options.beta:.15g}")  # 0.55 / 10 and 0.055 are one setting
+    return {"measure": measure, **settings}
 
 
 def encode(settings: dict[str, Any]) -> Tensor:

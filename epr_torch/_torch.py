@@ -35,3 +35,12 @@ def _run_uncompiled(wrapper: Callable[..., Any], function: Callable[..., Any], a
 def under_torch_func() -> bool:
     """Whether `vmap`, `jvp` or the like is running. The public `debug_unwrap` is too new, and does not compile."""
     return torch._C._are_functorch_transforms_active()
+
+
+def graph_must_stay_whole() -> bool:
+    """Whether the compiler, which must be tracing, was given `fullgraph=True`."""
+    return torch._dynamo.symbolic_convert.InstructionTranslator.current_tx().one_graph
+
+
+# What `torch.compiler.assume_constant_result` does, without its import of the compiler.
+vars(graph_must_stay_whole)["_dynamo_marked_constant"] = True

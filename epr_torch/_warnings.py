@@ -1,6 +1,7 @@
 """Warnings about input. The command line imports this before PyTorch, so it must stay free of it."""
 
 import inspect
+import sys
 import warnings
 
 # The message for each likely mistake, by its kind.
@@ -12,6 +13,11 @@ _CALLERS = {"epr_torch", "torch", "torchmetrics", "lightning", "pytorch_lightnin
 
 class InputWarning(UserWarning):
     """The input was accepted, but it may not be read as it was meant. The message names the way out."""
+
+
+def is_compiling() -> bool:
+    """Whether `torch.compile` is tracing, when a warning would break its graph."""
+    return "torch" in sys.modules and sys.modules["torch"].compiler.is_compiling()
 
 
 def warn(message: str, category: type[Warning] = InputWarning) -> None:

@@ -9,15 +9,13 @@ from epr_torch._awps.pairs import offset_table
 from epr_torch._awps.rule import Rule, granularity_of
 from epr_torch._inputs.batch import read_lone_target
 from epr_torch._inputs.tensors import Maps
-from epr_torch._interface.docstrings import documented
 from epr_torch._measures.counting import region_sums
-from epr_torch._options import DEFAULT_ALPHA, IgnoreIndex, Regions, options_in, parse_granularity
+from epr_torch._options import DEFAULT_ALPHA, IgnoreIndex, Regions, parse_options
 from epr_torch._torch import eager
 
 __all__ = ["measure_granularity", "offsets"]
 
 
-@documented()
 @eager
 def measure_granularity(
     target: Maps, *, regions: Regions = "label", ignore_index: IgnoreIndex = None, spatial_dims: int = 2
@@ -28,7 +26,10 @@ def measure_granularity(
         - `target`: labels of shape (H, W), (B, H, W) or (B, K, H, W), or a list of (H, W) or (K, H, W) maps.
           Three axes are a batch, so pass one image's annotators as `target[None]`.
 
-    {options}
+    Args:
+        regions: What is measured as one region: all pixels of a "label", or each "connected" component.
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
 
     Returns:
         A float64 (B, 2) tensor on the CPU, or (B, 3) for volumes. It is NaN where everything is ignored.
@@ -37,14 +38,13 @@ def measure_granularity(
         >>> measure_granularity(torch.tensor([[0, 0, 1, 1]] * 3))
         tensor([[3., 2.]], dtype=torch.float64)
     """
-    options = options_in(locals())
+    options = parse_options(regions=regions, ignore_index=ignore_index, spatial_dims=spatial_dims)
     sizes = [granularity_of(image) for image in region_sums(read_lone_target(target, options), options)]
     return (
         torch.tensor(sizes, dtype=torch.float64, device="cpu").view(-1, 3)[:, -options.spatial_dims :].contiguous()
     )
 
 
-@documented(granularity="one mean region (height, width).")
 @eager
 def offsets(
     granularity: Sequence[float] | Tensor, *, alpha: float = DEFAULT_ALPHA, beta: float | None = None
@@ -54,7 +54,10 @@ def offsets(
     The even sweep starts from the pixels whose row and column are both even, the odd sweep from those
     where both are odd.
 
-    {options}
+    Args:
+        granularity: One mean region (height, width).
+        alpha: The size of the window, as a share of the mean region size.
+        beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
 
     Returns:
         Two int64 (n, 2) tensors on the CPU.
@@ -64,7 +67,9 @@ def offsets(
         >>> even.tolist(), odd.tolist()
         ([[0, 3], [3, 0], [3, 3]], [[3, -3]])
     """
-    rule = Rule.of(options_in(locals()))
-    table = offset_table(rule.window((1.0, *parse_granularity(granularity, 2))).grid(0))
+    options = parse_options(alpha=alpha, beta=beta, granularity=granularity)
+    if options.granularity is None:
+        raise ValueError("`granularity` must be one (height, width) in pixels, got None.")
+    table = offset_table(Rule.of(options).window((1.0, *options.granularity)).grid(0))
     even, odd = (torch.from_numpy(table[table[:, 0] == parity, 1:]) for parity in (0, 1))
     return even, odd

@@ -1,13 +1,14 @@
 """The soft-EPR loss as a module."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from epr_torch._interface.attributes import WithOptions
-from epr_torch._interface.docstrings import documented
-from epr_torch._measures.soft import REDUCTIONS, loss_options, reduced_loss
+from epr_torch._attributes import WithOptions
+from epr_torch._awps.rule import Rule
+from epr_torch._measures.soft import REDUCTIONS, reduced_loss
 from epr_torch._options import (
     DEFAULT_ALPHA,
     BackendName,
@@ -16,21 +17,43 @@ from epr_torch._options import (
     LossReduction,
     Pairs,
     Regions,
-    flag,
     one_of,
+    parse_options,
 )
-from epr_torch.functional._soft import REDUCTION, soft_epr_loss
 
 __all__ = ["SoftEPRLoss"]
 
 
-@documented(like=soft_epr_loss, reduction=REDUCTION)
 class SoftEPRLoss(WithOptions):
     """1 - soft EPR, from 0 to 2 for each image.
 
-    {definition}
+    With p the class probabilities, w the annotators' summed vote on the pixels i and j, and V all votes,
 
-    {options}
+        loss = 1 - sum((2 <p_i, p_j> - 1) * w) / V
+
+    That is 1 - EPR, averaged over all the label maps that p could be sampled into. It is blind to class
+    names. To train on masks without names, use it alone with a wide window, with pairs="all", or best with both.
+    Where a few images have names, add it to their cross-entropy. An image without a vote counts 0, and not
+    towards the mean.
+
+    Shapes:
+        - `preds`: floating (B, C, H, W) class scores, for any C. One channel stands for the classes (1 - p, p).
+        - `target`: labels of shape (B, H, W), (B, K, H, W) for K annotators, or a list in which K may differ.
+
+    Args:
+        alpha: The size of the window, as a share of the mean region size.
+        beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
+        regions: What is measured as one region: all pixels of a "label", or each "connected" component.
+        granularity: A fixed mean region (height, width), in place of measuring each image.
+        pairs: "awps" samples the pairs in the window, and "all" takes every pair.
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        from_logits: False if `preds` holds probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        reduction: "mean" or "sum" over the images, or "none" for shape (B,).
 
     Example:
         >>> import torch
@@ -40,8 +63,6 @@ class SoftEPRLoss(WithOptions):
         >>> criterion
         SoftEPRLoss(pairs='all', ignore_index=255)
     """
-
-    _assignable = ("reduction",)
 
     def __init__(
         self,
@@ -60,7 +81,7 @@ class SoftEPRLoss(WithOptions):
         reduction: LossReduction = "mean",
     ) -> None:
         super().__init__()
-        self._options = loss_options(
+        options = parse_options(
             alpha=alpha,
             beta=beta,
             regions=regions,
@@ -69,13 +90,19 @@ class SoftEPRLoss(WithOptions):
             ignore_index=ignore_index,
             input_format=input_format,
             spatial_dims=spatial_dims,
+            from_logits=from_logits,
             backend=backend,
             validate_args=validate_args,
         )
-        self._from_logits = flag("from_logits", from_logits)
+        if not torch.compiler.is_compiling():
+            Rule.of(options).prepare()
         self.reduction = one_of("reduction", reduction, REDUCTIONS)
+        self._keep(options)
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | {"reduction": self.reduction}
 
     def forward(self, preds: Tensor, target: Tensor | Sequence[Tensor]) -> Tensor:
         """The loss of floating (B, C, H, W) `preds` against (B, H, W) or (B, K, H, W) labels."""
         warned = None if torch.compiler.is_compiling() else vars(self).setdefault("_warned", set())
-        return reduced_loss(preds, target, self._options, self._from_logits, self.reduction, warned)
+        return reduced_loss(preds, target, self._options, self.reduction, warned)

@@ -3,19 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from epr_torch import _settings, functional
-from epr_torch._interface.docstrings import documented
 from epr_torch._measures import catalogue
-from epr_torch._options import (
-    DEFAULT_ALPHA,
-    BackendName,
-    IgnoreIndex,
-    InputFormat,
-    Pairs,
-    Regions,
-    flag,
-    options_in,
-)
+from epr_torch._options import DEFAULT_ALPHA, BackendName, IgnoreIndex, InputFormat, Pairs, Regions, parse_options
 from epr_torch._state.metric import MeanOverImages
 
 __all__ = [
@@ -28,17 +17,35 @@ __all__ = [
 ]
 
 
-@documented(
-    like=functional.extended_probabilistic_rand,
-    return_terms="give a dict of `epr` and its terms: `rpp`, earned on pairs rightly put together, `rmm`, "
-    "earned on pairs rightly kept apart, and `rpm`, lost on the others.",
-)
 class ExtendedProbabilisticRand(MeanOverImages):
     """The mean Extended Probabilistic Rand index, from -1 to 1.
 
-    {definition}
+    For a pair of pixels, f is +1 if the prediction gives both one label and -1 if not. Each annotator
+    votes in the same way, and w is the sum of their votes. With V votes in all,
 
-    {options}
+        EPR = sum(f * w) / V
+
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
+
+    Args:
+        alpha: The size of the window, as a share of the mean region size.
+        beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
+        regions: What is measured as one region: all pixels of a "label", or each "connected" component.
+        granularity: A fixed mean region (height, width), in place of measuring each image.
+        pairs: "awps" samples the pairs in the window, and "all" takes every pair.
+        balanced: Weigh same-region and different-region pairs equally, so that predicting one region scores 0.
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        return_terms: Return a dict of `epr` and the three terms that add up to it. `rpp` is earned on pairs
+            rightly put together, `rmm` on pairs rightly kept apart, and `rpm` is lost on the others.
+        kwargs: The options of `torchmetrics.Metric`.
 
     Example:
         >>> import torch
@@ -71,26 +78,57 @@ class ExtendedProbabilisticRand(MeanOverImages):
         return_terms: bool = False,
         **kwargs: Any,
     ) -> None:
-        options = options_in(locals())
-        if flag("return_terms", return_terms) and (pairs == "all" or balanced):
+        options = parse_options(
+            alpha=alpha,
+            beta=beta,
+            regions=regions,
+            granularity=granularity,
+            pairs=pairs,
+            balanced=balanced,
+            ignore_index=ignore_index,
+            input_format=input_format,
+            spatial_dims=spatial_dims,
+            threshold=threshold,
+            backend=backend,
+            validate_args=validate_args,
+            return_terms=return_terms,
+        )
+        if return_terms and (pairs == "all" or balanced):
             raise ValueError(
                 'The terms exist for plain EPR with pairs="awps" only. Leave out `return_terms`, or `pairs` '
                 "and `balanced`."
             )
-        super().__init__(options, _settings.of_epr(options, return_terms), return_terms, **kwargs)
+        super().__init__("epr", options, **kwargs)
 
     @property
     def _measure(self) -> catalogue.Measure:
-        return catalogue.EPR_TERMS if self._return_terms else catalogue.EPR
+        return catalogue.EPR_TERMS if self._options.return_terms else catalogue.EPR
 
 
-@documented(like=functional.probabilistic_rand)
 class ProbabilisticRand(MeanOverImages):
     """The mean Probabilistic Rand index, from 0 to 1.
 
-    {definition}
+    It is the share of the annotators' votes on pairs of pixels, together or apart, that the prediction
+    agrees with: PR = (EPR + 1) / 2. With pairs="all" it is the PRI of the BSDS500 benchmark.
 
-    {options}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
+
+    Args:
+        alpha: The size of the window, as a share of the mean region size.
+        beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
+        regions: What is measured as one region: all pixels of a "label", or each "connected" component.
+        granularity: A fixed mean region (height, width), in place of measuring each image.
+        pairs: "awps" samples the pairs in the window, and "all" takes every pair.
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        kwargs: The options of `torchmetrics.Metric`.
 
     Example:
         >>> import torch
@@ -120,18 +158,46 @@ class ProbabilisticRand(MeanOverImages):
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
-        options = options_in(locals())
+        options = parse_options(
+            alpha=alpha,
+            beta=beta,
+            regions=regions,
+            granularity=granularity,
+            pairs=pairs,
+            ignore_index=ignore_index,
+            input_format=input_format,
+            spatial_dims=spatial_dims,
+            threshold=threshold,
+            backend=backend,
+            validate_args=validate_args,
+        )
         # It keeps EPR's state, so a MetricCollection that holds both counts the pairs once.
-        super().__init__(options, _settings.of_epr(options, False), **kwargs)
+        super().__init__("epr", options, **kwargs)
 
 
-@documented(like=functional.adjusted_rand)
 class AdjustedRand(MeanOverImages):
     """The mean Rand index adjusted for chance: 1 for a match, and about 0 for shuffled labels.
 
-    {definition}
+    Of V votes on all pairs of pixels, let t say "together", j be on pairs that the prediction puts together,
+    and n be both. Then
 
-    {options}
+        adjusted Rand = (n - t j / V) / ((t + j) / 2 - t j / V)
+
+    With one annotator it is scikit-learn's `adjusted_rand_score`, and with ignore_index=0 it is FG-ARI.
+
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
+
+    Args:
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        kwargs: The options of `torchmetrics.Metric`.
 
     Example:
         >>> import torch
@@ -156,16 +222,40 @@ class AdjustedRand(MeanOverImages):
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
-        super().__init__(options_in(locals()), {"measure": "adjusted_rand"}, **kwargs)
+        options = parse_options(
+            ignore_index=ignore_index,
+            input_format=input_format,
+            spatial_dims=spatial_dims,
+            threshold=threshold,
+            backend=backend,
+            validate_args=validate_args,
+        )
+        super().__init__("adjusted_rand", options, **kwargs)
 
 
-@documented(like=functional.adapted_rand_error)
 class AdaptedRandError(MeanOverImages):
     """The mean adapted Rand error, from 0 for a match to 1.
 
-    {definition}
+    Of the votes on all pairs, let t say "together", j be on pairs that the prediction puts together, and
+    n be both. Then
 
-    {options}
+        adapted Rand error = 1 - 2 n / (t + j)
+
+    With one annotator and ignore_index=0 it is scikit-image's, which ignores label 0 unasked.
+
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
+
+    Args:
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        kwargs: The options of `torchmetrics.Metric`.
 
     Example:
         >>> import torch
@@ -189,19 +279,37 @@ class AdaptedRandError(MeanOverImages):
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
-        super().__init__(options_in(locals()), {"measure": "adapted_rand_error"}, **kwargs)
+        options = parse_options(
+            ignore_index=ignore_index,
+            input_format=input_format,
+            spatial_dims=spatial_dims,
+            threshold=threshold,
+            backend=backend,
+            validate_args=validate_args,
+        )
+        super().__init__("adapted_rand_error", options, **kwargs)
 
 
-@documented(
-    like=functional.variation_of_information,
-    return_terms="give a dict of `voi`, `split` = H(S | G) and `merge` = H(G | S).",
-)
 class VariationOfInformation(MeanOverImages):
     """The mean variation of information in bits. Lower is better.
 
-    {definition}
+    With S the prediction and G an annotation, it is H(S | G) + H(G | S), averaged over the annotators.
+    Each one's ignored pixels are dropped from both sides.
 
-    {options}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
+
+    Args:
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        return_terms: Return a dict of `voi`, `split` = H(S | G) and `merge` = H(G | S).
+        kwargs: The options of `torchmetrics.Metric`.
 
     Example:
         >>> import torch
@@ -225,22 +333,42 @@ class VariationOfInformation(MeanOverImages):
         return_terms: bool = False,
         **kwargs: Any,
     ) -> None:
-        options = options_in(locals())
-        terms = {"return_terms": True} if flag("return_terms", return_terms) else {}
-        super().__init__(options, {"measure": "voi", **terms}, return_terms, **kwargs)
+        options = parse_options(
+            ignore_index=ignore_index,
+            input_format=input_format,
+            spatial_dims=spatial_dims,
+            threshold=threshold,
+            backend=backend,
+            validate_args=validate_args,
+            return_terms=return_terms,
+        )
+        super().__init__("voi", options, **kwargs)
 
     @property
     def _measure(self) -> catalogue.Measure:
-        return catalogue.VOI_TERMS if self._return_terms else catalogue.VOI
+        return catalogue.VOI_TERMS if self._options.return_terms else catalogue.VOI
 
 
-@documented(like=functional.segmentation_covering)
 class SegmentationCovering(MeanOverImages):
     """The mean covering of the annotations by the prediction, from 0 to 1.
 
-    {definition}
+    It is each annotated region's best IoU with a predicted region, averaged by area over all annotators.
+    Each one's ignored pixels are dropped from both sides. A mean gives every image the same weight, whereas
+    the BSDS500 benchmark pools the areas of the whole data set.
 
-    {options}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
+
+    Args:
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        kwargs: The options of `torchmetrics.Metric`.
 
     Example:
         >>> import torch
@@ -264,4 +392,12 @@ class SegmentationCovering(MeanOverImages):
         validate_args: bool = True,
         **kwargs: Any,
     ) -> None:
-        super().__init__(options_in(locals()), {"measure": "covering"}, **kwargs)
+        options = parse_options(
+            ignore_index=ignore_index,
+            input_format=input_format,
+            spatial_dims=spatial_dims,
+            threshold=threshold,
+            backend=backend,
+            validate_args=validate_args,
+        )
+        super().__init__("covering", options, **kwargs)

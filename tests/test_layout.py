@@ -12,7 +12,7 @@ PACKAGE = Path(epr_torch.__file__).parent
 FLOORS = [
     {"_warnings", "_torch", "__version__"},
     {"_options"},
-    {"_settings", "_interface", "_inputs"},
+    {"_settings", "_attributes", "_inputs"},
     {"_awps"},
     {"_backends"},
     {"_measures"},

@@ -10,7 +10,16 @@ from typing import Any, get_args
 
 from epr_torch._cli.console import printable
 from epr_torch._cli.errors import UsageError, describe
-from epr_torch._options import DEFAULT_ALPHA, BackendName, InputFormat, Options, Pairs, Regions, options_in
+from epr_torch._options import (
+    DEFAULT_ALPHA,
+    DEFAULTS,
+    BackendName,
+    InputFormat,
+    Options,
+    Pairs,
+    Regions,
+    parse_options,
+)
 from epr_torch.io._checks import MAX_PIXELS
 
 _LABEL, _COLOUR = r"-?\d+", r"#[0-9A-Fa-f]{6}"
@@ -149,8 +158,9 @@ def ignored_colours(args: argparse.Namespace) -> list[str]:
 def metric_options(args: argparse.Namespace) -> Options:
     """The library's options among `args`. Thresholds and colours are not: they are applied in reading."""
     labels = [item for item in args.ignore_index if isinstance(item, int)]
+    given = {name: value for name, value in vars(args).items() if name in DEFAULTS}
     try:
-        return options_in(vars(args) | {"ignore_index": labels, "threshold": None})
+        return parse_options(**given | {"ignore_index": labels, "threshold": None})
     except ValueError as error:
         raise UsageError(describe(error)) from None
 

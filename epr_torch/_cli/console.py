@@ -63,7 +63,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Show each Python warning as one line. Of files that share a mistake, name the first few and count the rest."""
+    """Show each Python warning as one line. Where many files get the same one, name a few and count the rest."""
     seen = {category: count() for category in _OTHER_FILES}
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from epr_torch._inputs.labels import Images
+from epr_torch._torch import graph_must_stay_whole
 
 Array = Tensor | np.ndarray
 Maps = Array | Sequence[Array]
@@ -44,8 +45,10 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 def plain(tensor: Tensor) -> Tensor:
     """Without a subclass such as MONAI's `MetaTensor`, which would pass itself on to every result."""
-    # Only the others cost `torch.compile` a graph break. Inside a graph they would crash.
     if type(tensor) in (Tensor, torch.nn.Parameter):
+        return tensor
+    # `as_subclass` breaks the graph. That is best where allowed, as some compiler back ends crash on a subclass.
+    if torch.compiler.is_dynamo_compiling() and graph_must_stay_whole():
         return tensor
     # One that intercepts the dispatcher, as a tracer's does, has no memory of its own to view.
     return tensor.as_subclass(Tensor) if type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__ else tensor

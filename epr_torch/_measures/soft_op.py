@@ -9,6 +9,7 @@ rounds to the input's dtype: in float16 the gradient is too small until a gradie
 """
 
 from collections.abc import Callable
+from dataclasses import fields
 from functools import partial
 from typing import Any, NoReturn
 
@@ -19,17 +20,25 @@ from epr_torch._awps.rule import Rule
 from epr_torch._backends.choice import run
 from epr_torch._backends.contract import Backend, SoftSums
 from epr_torch._inputs.batch import as_volumes, read_target
-from epr_torch._inputs.tensors import as_images
+from epr_torch._inputs.tensors import as_images, plain
 from epr_torch._inputs.values import check_probabilities
-from epr_torch._options import Options
+from epr_torch._options import DEFAULTS, Options
 
 Outputs = tuple[Tensor, Tensor, Tensor, Tensor]
 
-# Spelled out, because older PyTorch infers a schema only from the deprecated aliases in `typing`.
+# Each option is a keyword argument of the operator. Those that name a choice are strings.
+_SCHEMA_TYPES: dict[Any, str] = {
+    bool: "bool",
+    int: "int",
+    float: "float",
+    float | None: "float?",
+    tuple[int, ...]: "SymInt[]",
+    tuple[float, ...] | None: "float[]?",
+}
+_KEYWORDS = ", ".join(f"{_SCHEMA_TYPES.get(option.type, 'str')} {option.name}" for option in fields(Options))
 _SCHEMA = (
-    "(Tensor preds, Tensor[] targets, bool listed, bool from_logits, bool with_gradient, str backend, "
-    "float alpha, float beta, str regions, float[]? granularity, str pairs, SymInt[] ignore_index, "
-    "str input_format, bool validate_args, Tensor? on_host) -> (Tensor, Tensor, Tensor, Tensor)"
+    f"(Tensor preds, Tensor[] targets, Tensor? on_host, *, bool listed, bool with_gradient, {_KEYWORDS})"
+    " -> (Tensor, Tensor, Tensor, Tensor)"
 )
 # Some options wait for the device, as does a fallback that no trace can foresee, so the compiler must leave the
 # operator out of its CUDA graphs. The tag says so from PyTorch 2.8. Before that, an input on the CPU does.
@@ -37,43 +46,30 @@ _TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if torch.__versi
 _ON_HOST = None if _TAGS else torch.zeros(1, device="cpu")
 
 
-def soft_epr(
-    preds: Tensor, targets: list[Tensor], listed: bool, options: Options, from_logits: bool
-) -> tuple[Tensor, Tensor]:
+def soft_epr(preds: Tensor, targets: list[Tensor], listed: bool, options: Options) -> tuple[Tensor, Tensor]:
     """Each image's differentiable loss, and the divisor of their mean.
 
     `targets` holds one tensor per image if `listed`, else one tensor for the batch.
     """
-    loss, _, images, _ = operator(
-        preds,
-        targets,
-        listed,
-        from_logits,
-        torch.is_grad_enabled() and preds.requires_grad,
-        options.backend,
-        options.alpha,
-        options.beta,
-        options.regions,
-        None if options.granularity is None else list(options.granularity),
-        options.pairs,
-        [label for label in options.ignore_index if -(2**63) <= label < 2**63],
-        options.input_format,
-        options.validate_args,
-        _ON_HOST if torch.compiler.is_compiling() else None,
-    )
+    keywords = {name: getattr(options, name) for name in DEFAULTS}
+    keywords["ignore_index"] = [label for label in options.ignore_index if -(2**63) <= label < 2**63]
+    on_host = _ON_HOST if torch.compiler.is_compiling() else None
+    with_gradient = torch.is_grad_enabled() and preds.requires_grad
+    loss, _, images, _ = operator(preds, targets, on_host, listed=listed, with_gradient=with_gradient, **keywords)
     return loss, images
 
 
 def forward(
-    preds: Tensor, targets: list[Tensor], listed: bool, from_logits: bool, with_gradient: bool, *flat: Any
+    preds: Tensor, targets: list[Tensor], on_host: Any, *, listed: bool, with_gradient: bool, **keywords: Any
 ) -> Outputs:
     """The operator's body: the three parts of `SoftLoss`, and d overlap (empty without `with_gradient`)."""
-    options, preds = _unflattened(preds.ndim - 2, *flat), preds.detach()
+    keywords = {name: tuple(value) if isinstance(value, list) else value for name, value in keywords.items()}
+    options, preds = Options(**keywords), plain(preds).detach()
     target = read_target(as_images("target", targets if listed else targets[0]), preds, options)
     if not len(preds):
         loss, slope, images, gradient = _blank_outputs(preds, with_gradient)
         return loss, slope, images.fill_(1), gradient
-    if options.validate_args and not from_logits:
+    if options.validate_args and not options.from_logits:
         check_probabilities(preds)
 
     def work(kernels: type[Backend]) -> Outputs:
@@ -81,17 +77,11 @@ def forward(
         add_up = (
             backend.pooled_sums if options.pairs == "all" else partial(backend.soft_sums, rule=Rule.of(options))
         )
-        sums = _sums(partial(add_up, with_gradient=with_gradient), as_volumes(preds, options), from_logits)
-        loss, slope, images = kernels.soft_loss(sums, _wide(preds), clamp=from_logits)
+        sums = _sums(partial(add_up, with_gradient=with_gradient), as_volumes(preds, options), options.from_logits)
+        loss, slope, images = kernels.soft_loss(sums, _wide(preds), clamp=options.from_logits)
         return loss, slope, images, loss.new_empty(0) if sums.gradient is None else sums.gradient.view(preds.shape)
 
     return run(work, options.backend, preds.device)
-
-
-def _unflattened(spatial_dims: int, *flat: Any) -> Options:
-    backend, alpha, beta, regions, granularity, pairs, ignore_index, input_format, validate_args, _ = flat
-    size, ignore = granularity and tuple(granularity), tuple(ignore_index)
-    return Options(alpha, beta, regions, size, pairs, ignore, input_format, backend, validate_args, spatial_dims)
 
 
 def _sums(add_up: Callable[..., SoftSums], preds: Tensor, from_logits: bool) -> SoftSums:
@@ -116,18 +106,14 @@ def _blank_outputs(preds: Tensor, with_gradient: bool) -> Outputs:
     return blank(preds.shape[:1]), blank(preds.shape[:1]), blank(()), blank(preds.shape if with_gradient else (0,))
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:
-    preds, _, _, _, _, backend, *_ = inputs
+def _save(ctx: Any, inputs: tuple[Any, ...], keyword_only_inputs: dict[str, Any], output: Outputs) -> None:
+    preds, targets, _ = inputs
     loss, slope, images, gradient = output
     ctx.mark_non_differentiable(slope, images, gradient)
     ctx.set_materialize_grads(False)
     ctx.save_for_backward(gradient, slope, loss)
-    ctx.dtype, ctx.backend = preds.dtype, backend
-    # PyTorch wants a list of None for a list of tensors, and takes any empty list for one.
-    ctx.others = [
-        [None] * len(value) if isinstance(value, list) and all(map(torch.is_tensor, value)) else None
-        for value in inputs[1:]
-    ]
+    ctx.dtype, ctx.backend = preds.dtype, keyword_only_inputs["backend"]
+    ctx.others = [None] * len(targets), None  # the other inputs' gradients
 
 
 def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Any, ...]:
@@ -142,9 +128,7 @@ def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Any, ...]:
 
 
 operator = torch.library.custom_op("epr_torch::soft_epr", forward, mutates_args=(), schema=_SCHEMA, **_TAGS)
-operator.register_fake(
-    lambda preds, targets, listed, logits, with_gradient, *_: _blank_outputs(preds, with_gradient)
-)
+operator.register_fake(lambda preds, *_, with_gradient, **__: _blank_outputs(preds, with_gradient))
 operator.register_autograd(_backward, setup_context=_save)
 
 

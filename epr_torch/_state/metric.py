@@ -11,11 +11,11 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from epr_torch import _settings
+from epr_torch._attributes import WithOptions
 from epr_torch._awps.rule import Rule
 from epr_torch._backends.choice import capturing
 from epr_torch._inputs.batch import read_batch
 from epr_torch._inputs.tensors import Maps
-from epr_torch._interface.attributes import WithOptions
 from epr_torch._measures.catalogue import Measure
 from epr_torch._measures.fixed_point import mean
 from epr_torch._options import Options
@@ -39,18 +39,14 @@ class MeanOverImages(WithOptions, Metric):
     images: Tensor
     settings: Tensor
 
-    _return_terms = False
-
-    def __init__(
-        self, options: Options, settings: dict[str, Any], return_terms: bool = False, /, **kwargs: Any
-    ) -> None:
+    def __init__(self, measure: str, options: Options, /, **kwargs: Any) -> None:
         # A process without new images would answer from its cache while the others wait for it.
         kwargs.setdefault("compute_with_cache", False)
         super().__init__(**kwargs)
         Rule.of(options).prepare()
-        self._options, self._return_terms = options, return_terms
-        self._described = _settings.describe(options, settings)
-        self._add_states((len(self._measure.names),) if return_terms else ())
+        self._keep(options)
+        self._described = _settings.describe(measure, options)
+        self._add_states((len(self._measure.names),) if options.return_terms else ())
 
     @property
     @abstractmethod
@@ -80,7 +76,7 @@ class MeanOverImages(WithOptions, Metric):
     def compute(self) -> Any:
         """The mean over all images that have a score, or NaN if none has. With `return_terms`, a dict of means."""
         means = self._measure.finish(mean(self.total, self.images))
-        return dict(zip(self._measure.names, means, strict=True)) if self._return_terms else means
+        return dict(zip(self._measure.names, means, strict=True)) if self._options.return_terms else means
 
     @eager
     def forward(self, preds: Maps, target: Maps) -> Any:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from epr_torch._inputs.batch import read_batch
 from epr_torch._inputs.tensors import Maps
-from epr_torch._interface.docstrings import documented
 from epr_torch._measures import catalogue, fixed_point
 from epr_torch._measures.counting import count_rows
 from epr_torch._options import (
@@ -18,7 +17,7 @@ from epr_torch._options import (
     Pairs,
     Reduction,
     Regions,
-    options_in,
+    parse_options,
 )
 from epr_torch._torch import eager
 
@@ -33,7 +32,6 @@ class EPRTerms(NamedTuple):
     num_pairs: Tensor
 
 
-@documented()
 @eager
 def extended_probabilistic_rand(
     preds: Maps,
@@ -60,9 +58,25 @@ def extended_probabilistic_rand(
 
         EPR = sum(f * w) / V
 
-    {shapes}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
 
-    {options}
+    Args:
+        alpha: The size of the window, as a share of the mean region size.
+        beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
+        regions: What is measured as one region: all pixels of a "label", or each "connected" component.
+        granularity: A fixed mean region (height, width), in place of measuring each image.
+        pairs: "awps" samples the pairs in the window, and "all" takes every pair.
+        balanced: Weigh same-region and different-region pairs equally, so that predicting one region scores 0.
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        reduction: "mean" over the images that have a score, or "none" for shape (B,).
 
     Returns:
         A float32 tensor on the input's device.
@@ -75,10 +89,23 @@ def extended_probabilistic_rand(
         >>> extended_probabilistic_rand(target.T, target)
         tensor(0.2000)
     """
-    return catalogue.EPR(preds, target, options_in(locals()), reduction)
+    options = parse_options(
+        alpha=alpha,
+        beta=beta,
+        regions=regions,
+        granularity=granularity,
+        pairs=pairs,
+        balanced=balanced,
+        ignore_index=ignore_index,
+        input_format=input_format,
+        spatial_dims=spatial_dims,
+        threshold=threshold,
+        backend=backend,
+        validate_args=validate_args,
+    )
+    return catalogue.EPR(preds, target, options, reduction)
 
 
-@documented()
 @eager
 def probabilistic_rand(
     preds: Maps,
@@ -102,9 +129,24 @@ def probabilistic_rand(
     It is the share of the annotators' votes on pairs of pixels, together or apart, that the prediction
     agrees with: PR = (EPR + 1) / 2. With pairs="all" it is the PRI of the BSDS500 benchmark.
 
-    {shapes}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
 
-    {options}
+    Args:
+        alpha: The size of the window, as a share of the mean region size.
+        beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
+        regions: What is measured as one region: all pixels of a "label", or each "connected" component.
+        granularity: A fixed mean region (height, width), in place of measuring each image.
+        pairs: "awps" samples the pairs in the window, and "all" takes every pair.
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        reduction: "mean" over the images that have a score, or "none" for shape (B,).
 
     Returns:
         A float32 tensor on the input's device.
@@ -115,10 +157,22 @@ def probabilistic_rand(
         >>> probabilistic_rand(torch.tensor([[1, 1, 2, 2, 2, 3]]), target, pairs="all")
         tensor(0.6000)
     """
-    return catalogue.PR(preds, target, options_in(locals()), reduction)
+    options = parse_options(
+        alpha=alpha,
+        beta=beta,
+        regions=regions,
+        granularity=granularity,
+        pairs=pairs,
+        ignore_index=ignore_index,
+        input_format=input_format,
+        spatial_dims=spatial_dims,
+        threshold=threshold,
+        backend=backend,
+        validate_args=validate_args,
+    )
+    return catalogue.PR(preds, target, options, reduction)
 
 
-@documented()
 @eager
 def epr_terms(
     preds: Maps,
@@ -140,9 +194,22 @@ def epr_terms(
     RPP is earned on pairs rightly put together and RMM on pairs rightly kept apart. RPM, which is at
     most 0, is lost on the others.
 
-    {shapes}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
 
-    {options}
+    Args:
+        alpha: The size of the window, as a share of the mean region size.
+        beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
+        regions: What is measured as one region: all pixels of a "label", or each "connected" component.
+        granularity: A fixed mean region (height, width), in place of measuring each image.
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
 
     Returns:
         A named tuple of (B,) tensors: float32 `epr`, `rpp`, `rmm` and `rpm`, and int64 `num_pairs`.
@@ -154,13 +221,23 @@ def epr_terms(
         >>> terms.rpm, terms.num_pairs
         (tensor([-0.4000]), tensor([20]))
     """
-    options = options_in(locals())
+    options = parse_options(
+        alpha=alpha,
+        beta=beta,
+        regions=regions,
+        granularity=granularity,
+        ignore_index=ignore_index,
+        input_format=input_format,
+        spatial_dims=spatial_dims,
+        threshold=threshold,
+        backend=backend,
+        validate_args=validate_args,
+    )
     rows = count_rows(catalogue.pairs_and_terms, 6, read_batch(preds, target, options), options)
     epr, rpp, rmm, rpm = fixed_point.reduce(rows[:, 1:], "none").unbind(1)
     return EPRTerms(epr, rpp, rmm, rpm, rows[:, 0])
 
 
-@documented()
 @eager
 def pair_confusion(
     preds: Maps,
@@ -183,9 +260,23 @@ def pair_confusion(
     Index 0 is "apart" and 1 is "together", so [0, 1] counts wrong merges and [1, 0] wrong splits. That is
     scikit-learn's layout, but a pair counts once, not twice. Several annotators' votes are added.
 
-    {shapes}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
 
-    {options}
+    Args:
+        alpha: The size of the window, as a share of the mean region size.
+        beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
+        regions: What is measured as one region: all pixels of a "label", or each "connected" component.
+        granularity: A fixed mean region (height, width), in place of measuring each image.
+        pairs: "awps" samples the pairs in the window, and "all" takes every pair.
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
 
     Returns:
         An int64 (B, 2, 2) tensor on the input's device.
@@ -196,5 +287,17 @@ def pair_confusion(
         >>> pair_confusion(torch.tensor([[1, 1, 2, 2, 2, 3]]), target, pairs="all").tolist()
         [[[7, 2], [4, 2]]]
     """
-    options = options_in(locals())
+    options = parse_options(
+        alpha=alpha,
+        beta=beta,
+        regions=regions,
+        granularity=granularity,
+        pairs=pairs,
+        ignore_index=ignore_index,
+        input_format=input_format,
+        spatial_dims=spatial_dims,
+        threshold=threshold,
+        backend=backend,
+        validate_args=validate_args,
+    )
     return count_rows(catalogue.pair_confusion, 4, read_batch(preds, target, options), options).view(-1, 2, 2)

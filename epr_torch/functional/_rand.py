@@ -7,15 +7,8 @@ from torch import Tensor
 
 from epr_torch._inputs.batch import read_labelings
 from epr_torch._inputs.tensors import Array, Maps
-from epr_torch._interface.docstrings import documented
 from epr_torch._measures import catalogue, rand
-from epr_torch._options import (
-    BackendName,
-    IgnoreIndex,
-    InputFormat,
-    Reduction,
-    options_in,
-)
+from epr_torch._options import BackendName, IgnoreIndex, InputFormat, Reduction, parse_options
 from epr_torch._torch import eager
 
 
@@ -50,7 +43,6 @@ def extended_rand_index(a: Array | Sequence[int], b: Array | Sequence[int]) -> T
     return torch.tensor(catalogue.extended_rand(batch), dtype=torch.float32, device=batch.device)
 
 
-@documented()
 @eager
 def adjusted_rand(
     preds: Maps,
@@ -73,9 +65,19 @@ def adjusted_rand(
 
     With one annotator it is scikit-learn's `adjusted_rand_score`, and with ignore_index=0 it is FG-ARI.
 
-    {shapes}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
 
-    {options}
+    Args:
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        reduction: "mean" over the images that have a score, or "none" for shape (B,).
 
     Returns:
         A float32 tensor on the input's device.
@@ -85,10 +87,17 @@ def adjusted_rand(
         >>> adjusted_rand(torch.tensor([[0, 0, 1, 2]]), torch.tensor([[0, 0, 1, 1]]))
         tensor(0.5714)
     """
-    return catalogue.ADJUSTED_RAND(preds, target, options_in(locals()), reduction)
+    options = parse_options(
+        ignore_index=ignore_index,
+        input_format=input_format,
+        spatial_dims=spatial_dims,
+        threshold=threshold,
+        backend=backend,
+        validate_args=validate_args,
+    )
+    return catalogue.ADJUSTED_RAND(preds, target, options, reduction)
 
 
-@documented()
 @eager
 def adapted_rand_error(
     preds: Maps,
@@ -111,9 +120,19 @@ def adapted_rand_error(
 
     With one annotator and ignore_index=0 it is scikit-image's, which ignores label 0 unasked.
 
-    {shapes}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
 
-    {options}
+    Args:
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        reduction: "mean" over the images that have a score, or "none" for shape (B,).
 
     Returns:
         A float32 tensor on the input's device.
@@ -123,4 +142,12 @@ def adapted_rand_error(
         >>> adapted_rand_error(torch.tensor([[0, 0, 1, 2]]), torch.tensor([[0, 0, 1, 1]]))
         tensor(0.3333)
     """
-    return catalogue.ADAPTED_RAND_ERROR(preds, target, options_in(locals()), reduction)
+    options = parse_options(
+        ignore_index=ignore_index,
+        input_format=input_format,
+        spatial_dims=spatial_dims,
+        threshold=threshold,
+        backend=backend,
+        validate_args=validate_args,
+    )
+    return catalogue.ADAPTED_RAND_ERROR(preds, target, options, reduction)

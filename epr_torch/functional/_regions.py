@@ -5,15 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from epr_torch._inputs.tensors import Maps
-from epr_torch._interface.docstrings import documented
 from epr_torch._measures import catalogue
-from epr_torch._options import (
-    BackendName,
-    IgnoreIndex,
-    InputFormat,
-    Reduction,
-    options_in,
-)
+from epr_torch._options import BackendName, IgnoreIndex, InputFormat, Reduction, parse_options
 from epr_torch._torch import eager
 
 
@@ -25,7 +18,6 @@ class VOITerms(NamedTuple):
     merge: Tensor
 
 
-@documented()
 @eager
 def variation_of_information(
     preds: Maps,
@@ -44,9 +36,19 @@ def variation_of_information(
     With S the prediction and G an annotation, it is H(S | G) + H(G | S), averaged over the annotators.
     Each one's ignored pixels are dropped from both sides.
 
-    {shapes}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
 
-    {options}
+    Args:
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        reduction: "mean" over the images that have a score, or "none" for shape (B,).
 
     Returns:
         A float32 tensor on the input's device.
@@ -56,10 +58,17 @@ def variation_of_information(
         >>> variation_of_information(torch.tensor([[0, 0, 0, 0]]), torch.tensor([[0, 0, 1, 1]]))
         tensor(1.)
     """
-    return catalogue.VOI(preds, target, options_in(locals()), reduction)
+    options = parse_options(
+        ignore_index=ignore_index,
+        input_format=input_format,
+        spatial_dims=spatial_dims,
+        threshold=threshold,
+        backend=backend,
+        validate_args=validate_args,
+    )
+    return catalogue.VOI(preds, target, options, reduction)
 
 
-@documented()
 @eager
 def voi_terms(
     preds: Maps,
@@ -74,9 +83,18 @@ def voi_terms(
 ) -> VOITerms:
     """Each image's `variation_of_information`, with its terms `split` = H(S | G) and `merge` = H(G | S).
 
-    {shapes}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
 
-    {options}
+    Args:
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
 
     Returns:
         A named tuple of float32 (B,) tensors: `voi`, `split` and `merge`.
@@ -86,10 +104,17 @@ def voi_terms(
         >>> voi_terms(torch.tensor([[0, 0, 0, 0]]), torch.tensor([[0, 0, 1, 1]]))
         VOITerms(voi=tensor([1.]), split=tensor([0.]), merge=tensor([1.]))
     """
-    return VOITerms(*catalogue.VOI_TERMS(preds, target, options_in(locals()), "none").unbind(1))
+    options = parse_options(
+        ignore_index=ignore_index,
+        input_format=input_format,
+        spatial_dims=spatial_dims,
+        threshold=threshold,
+        backend=backend,
+        validate_args=validate_args,
+    )
+    return VOITerms(*catalogue.VOI_TERMS(preds, target, options, "none").unbind(1))
 
 
-@documented()
 @eager
 def segmentation_covering(
     preds: Maps,
@@ -109,9 +134,19 @@ def segmentation_covering(
     Each one's ignored pixels are dropped from both sides. A mean gives every image the same weight, whereas
     the BSDS500 benchmark pools the areas of the whole data set.
 
-    {shapes}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
 
-    {options}
+    Args:
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        reduction: "mean" over the images that have a score, or "none" for shape (B,).
 
     Returns:
         A float32 tensor on the input's device.
@@ -121,4 +156,12 @@ def segmentation_covering(
         >>> segmentation_covering(torch.tensor([[0, 0, 0, 0]]), torch.tensor([[0, 0, 1, 1]]))
         tensor(0.5000)
     """
-    return catalogue.COVERING(preds, target, options_in(locals()), reduction)
+    options = parse_options(
+        ignore_index=ignore_index,
+        input_format=input_format,
+        spatial_dims=spatial_dims,
+        threshold=threshold,
+        backend=backend,
+        validate_args=validate_args,
+    )
+    return catalogue.COVERING(preds, target, options, reduction)

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from epr_torch._interface.docstrings import documented
-from epr_torch._measures.soft import loss_options, reduced_loss
+from epr_torch._measures.soft import reduced_loss
 from epr_torch._options import (
     DEFAULT_ALPHA,
     BackendName,
@@ -14,13 +13,10 @@ from epr_torch._options import (
     LossReduction,
     Pairs,
     Regions,
-    flag,
+    parse_options,
 )
 
-REDUCTION = '"mean" or "sum" over the images, or "none" for shape (B,).'
 
-
-@documented(reduction=REDUCTION)
 def soft_epr_loss(
     preds: Tensor,
     target: Tensor | Sequence[Tensor],
@@ -53,7 +49,20 @@ def soft_epr_loss(
         - `preds`: floating (B, C, H, W) class scores, for any C. One channel stands for the classes (1 - p, p).
         - `target`: labels of shape (B, H, W), (B, K, H, W) for K annotators, or a list in which K may differ.
 
-    {options}
+    Args:
+        alpha: The size of the window, as a share of the mean region size.
+        beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
+        regions: What is measured as one region: all pixels of a "label", or each "connected" component.
+        granularity: A fixed mean region (height, width), in place of measuring each image.
+        pairs: "awps" samples the pairs in the window, and "all" takes every pair.
+        ignore_index: One or several labels of `target` that mark unlabelled pixels.
+        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
+            reads annotators, but raises an error if they look one-hot.
+        spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
+        from_logits: False if `preds` holds probabilities.
+        backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
+        validate_args: False skips the checks that read tensor values.
+        reduction: "mean" or "sum" over the images, or "none" for shape (B,).
 
     Returns:
         A float32 tensor, or float64 for float64 input. It has a first derivative only.
@@ -64,7 +73,7 @@ def soft_epr_loss(
         >>> soft_epr_loss(torch.zeros(1, 2, 4, 4), target)  # undecided everywhere
         tensor(1.)
     """
-    options = loss_options(
+    options = parse_options(
         alpha=alpha,
         beta=beta,
         regions=regions,
@@ -73,7 +82,8 @@ def soft_epr_loss(
         ignore_index=ignore_index,
         input_format=input_format,
         spatial_dims=spatial_dims,
+        from_logits=from_logits,
         backend=backend,
         validate_args=validate_args,
     )
-    return reduced_loss(preds, target, options, flag("from_logits", from_logits), reduction)
+    return reduced_loss(preds, target, options, reduction)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from torchmetrics import Metric
 from torchmetrics.metric import CompositionalMetric
 
-from epr_torch._interface.docstrings import documented
 from epr_torch._state.metric import MeanOverImages
 from epr_torch.lightning._base import callback_base
 from epr_torch.lightning._epoch import Epoch
@@ -26,25 +25,23 @@ else:
 _from_outputs = from_outputs  # released pickles name it
 
 
-@documented(
-    like=ExtendedProbabilisticRand,
-    metric="any metric of epr_torch, to log in place of EPR. The callback works on a reset copy.",
-    extract="for any other output, a function of `(outputs, batch)` that returns `(preds, target)`, or None "
-    "to leave the batch out.",
-    name='what follows `val/` in the keys. None is the measure\'s own, such as "epr" or "voi". Each callback of '
-    "a Trainer needs its own.",
-    metric_options="without `metric`, those of `ExtendedProbabilisticRand`:",
-)
 class EPRCallback(Callback):
     """Logs the mean EPR as `val/epr` and `test/epr`, with `/dataloader_idx_N` added if there are several loaders.
 
     `validation_step` and `test_step` return `{"preds": ..., "target": ...}`, or None to leave the batch out. An
     image that `DistributedSampler` repeats counts once. A metric's terms are logged too, as in `val/epr_rpp`.
 
-    {shapes}
+    Shapes:
+        - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
+        - `target`: a label map for each image, or (K, H, W) for K annotators.
 
-    {options}
-    {its_options}
+    Args:
+        metric: Any metric of epr_torch, to log in place of EPR. The callback works on a reset copy.
+        extract: For any other output, a function of `(outputs, batch)` that returns `(preds, target)`, or None to
+            leave the batch out.
+        name: What follows `val/` in the keys. None means the measure's own, such as "epr" or "voi". Each callback
+            of a Trainer needs its own.
+        metric_options: Without `metric`, the options of `ExtendedProbabilisticRand`, such as `ignore_index`.
 
     Example:
         >>> from epr_torch import AdjustedRand

@@ -1,7 +1,7 @@
 """A picture of where one image's score was lost. Needs matplotlib."""
 
+import inspect
 import math
-from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from epr_torch._inputs.labels import is_kept
 from epr_torch._inputs.tensors import Maps
 from epr_torch._measures.counting import count, region_sums
 from epr_torch._measures.rand import to_pr
-from epr_torch._options import Options, parse_options
+from epr_torch._options import parse_options
 from epr_torch.functional import disagreement_map, epr_terms
 from epr_torch.functional._epr import EPRTerms
 from epr_torch.plot import _pictures
@@ -32,6 +32,7 @@ except ImportError as error:
 
 __all__ = ["explain"]
 
+_OPTIONS = set(inspect.signature(epr_terms).parameters) - {"preds", "target"}
 _MOST_ANNOTATIONS = 12
 _INK = "0.1"
 # The layout, in inches.
@@ -56,7 +57,7 @@ def explain(preds: Maps, target: Maps, **options: Any) -> Figure:
     """
     if options.pop("pairs", "awps") != "awps":
         raise ValueError("`explain` draws the pairs that AWPS samples. Leave `pairs` out.")
-    if unknown := sorted(options.keys() - {field.name for field in fields(Options) if field.name != "balanced"}):
+    if unknown := sorted(options.keys() - _OPTIONS):
         raise TypeError(f"`explain` takes the options of `epr_terms`, and not {', '.join(unknown)}.")
     parsed = parse_options(**options)
     if parsed.spatial_dims != 2:
@@ -65,8 +66,10 @@ def explain(preds: Maps, target: Maps, **options: Any) -> Figure:
     if len(batch.preds) != 1:
         raise ValueError(f"`explain` draws one image, got {len(batch.preds)}. Pass `preds[i]` and `target[i]`.")
     labels, planes = count(lambda _, labels, __: labels[0][0], batch, parsed), batch.target[0][:, 0]
-    options = asdict(parsed) | {"input_format": "annotators", "threshold": None}
-    del options["pairs"], options["balanced"]
+    options = {name: getattr(parsed, name) for name in _OPTIONS} | {
+        "input_format": "annotators",
+        "threshold": None,
+    }
     terms = epr_terms(labels, planes, **options)
     losses = disagreement_map(labels, planes, **options)[0].cpu().numpy()
     rule = Rule.of(parsed)

@@ -80,13 +80,17 @@ def watch(monkeypatch):
 
     # On meta tensors the loss's operators would only work out their shapes, so call their bodies.
     class Operator(torch.autograd.Function):
-        forward, setup_context = staticmethod(soft_op.forward), staticmethod(soft_op._save)
+        @staticmethod
+        def forward(ctx, preds, others, keywords):
+            output = soft_op.forward(preds, *others, **keywords)
+            soft_op._save(ctx, (preds, *others), keywords, output)
+            return output
 
         @staticmethod
         def backward(ctx, *upstream):
-            return soft_op._backward(ctx, *upstream)[0], *[None] * len(ctx.others)
+            return soft_op._backward(ctx, *upstream)[0], None, None
 
-    monkeypatch.setattr(soft_op, "operator", Operator.apply)
+    monkeypatch.setattr(soft_op, "operator", lambda preds, *rest, **keys: Operator.apply(preds, rest, keys))
     monkeypatch.setattr(soft_op, "_scale", soft_op._scale._init_fn)
     monkeypatch.setattr(choice, "_chosen", {})
 

@@ -78,3 +78,18 @@ def test_the_gradient_passes_through_a_subclass():
     logits = LOGITS.clone().requires_grad_()
     losses = epr_torch.SoftEPRLoss()(logits.as_subclass(Tagged), TARGET), F.soft_epr_loss(logits, TARGET)
     assert torch.equal(*(torch.autograd.grad(loss, logits)[0] for loss in losses))
+
+
+class Mask(torch.Tensor):
+    pass
+
+
+# With `fullgraph`, the other compiler back ends of PyTorch 2.13 crash on a subclass, whatever the function.
+@pytest.mark.parametrize(("compiler", "fullgraph"), [("eager", True), ("eager", False), ("aot_eager", False)])
+def test_a_compiled_loss_takes_a_subclass(compiler, fullgraph):
+    torch.compiler.reset()
+    logits = LOGITS.clone().requires_grad_()
+    compiled = torch.compile(epr_torch.SoftEPRLoss(), fullgraph=fullgraph, backend=compiler)
+    losses = compiled(logits.as_subclass(Mask), TARGET.as_subclass(Mask)), F.soft_epr_loss(logits, TARGET)
+    assert torch.equal(*losses)
+    assert torch.equal(*(torch.autograd.grad(loss, logits)[0] for loss in losses))

@@ -1,5 +1,6 @@
 """`help` on a public class or function tells all, without sending the reader elsewhere."""
 
+import ast
 import inspect
 import re
 
@@ -8,6 +9,7 @@ import pytest
 import epr_torch
 from epr_torch import awps
 from epr_torch import functional as F
+from epr_torch._options import DEFAULTS
 from tests.scenes import SCORES
 
 CLASSES = [getattr(epr_torch, name) for name in (*epr_torch.metrics.__all__, "SoftEPRLoss")]
@@ -37,3 +39,30 @@ def test_it_gives_the_shapes_every_option_and_an_example(public):
 )
 def test_a_class_gives_its_formula(name, formula):
     assert formula in getattr(epr_torch, name).__doc__
+
+
+def described(public):
+    """Each option's text in a docstring."""
+    section = inspect.getdoc(public).partition("Args:\n")[2].partition("\n\n")[0]
+    entries = (entry.partition(": ") for entry in re.split(r"\n(?=    \w)", section))
+    return {name.strip(): " ".join(text.split()) for name, _, text in entries}
+
+
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
+def test_the_source_holds_what_help_shows(public):
+    assert ast.get_docstring(ast.parse(inspect.getsource(public)).body[0]) == inspect.getdoc(public)
+
+
+@pytest.mark.parametrize("option", sorted(DEFAULTS.keys() - {"return_terms"}))
+def test_an_option_is_described_alike_everywhere(option):
+    assert len({texts[option] for texts in map(described, PUBLIC) if option in texts}) == 1
+
+
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
+def test_every_option_is_passed_on_under_its_own_name(public):
+    calls = [node for node in ast.walk(ast.parse(inspect.getsource(public))) if isinstance(node, ast.Call)]
+    (call,) = (call for call in calls if ast.unparse(call.func) == "parse_options")
+    options = inspect.signature(public).parameters.keys() - {"preds", "target", "reduction", "kwargs"}
+    assert {keyword.arg: ast.unparse(keyword.value) for keyword in call.keywords} == {
+        name: name for name in options
+    }

@@ -1,5 +1,7 @@
 """The loss: its link to EPR, its gradient, and input that tends to break losses."""
 
+from dataclasses import asdict
+
 import pytest
 import torch
 from torch.nn.functional import one_hot
@@ -7,6 +9,7 @@ from torch.nn.functional import one_hot
 from epr_torch import SoftEPRLoss
 from epr_torch import functional as F
 from epr_torch._measures import soft_op
+from epr_torch._options import parse_options
 from tests import reference
 from tests.scenes import blobs, scores
 
@@ -190,8 +193,9 @@ def test_other_derivatives_raise():
     for transform in (tangent, torch.compile(tangent, backend="aot_eager"), torch.func.grad(loss)):
         with pytest.raises(NotImplementedError, match="forward-mode"):
             transform(logits.detach())
+    keywords = {"listed": False, "with_gradient": False, **asdict(parse_options())}
     with pytest.raises(RuntimeError, match="traced without a gradient"):
-        torch.ops.epr_torch.soft_epr(*operator_arguments(logits, target, "auto", False))[0].backward()
+        torch.ops.epr_torch.soft_epr(logits, [target], None, **keywords)[0].backward()
 
 
 def test_options_may_change_between_compiled_calls():
@@ -203,25 +207,21 @@ def test_options_may_change_between_compiled_calls():
         assert compiled(*inputs, **options) == F.soft_epr_loss(*inputs, **options)
 
 
-def operator_arguments(logits, target, backend, with_gradient):
-    window = 0.55, 0.2, "label", None, "awps"
-    return logits, [target], False, True, with_gradient, backend, *window, [-100], "index", True, None
-
-
 @pytest.mark.parametrize(
     ("classes", "dtype", "grad"), [(3, torch.float32, True), (1, torch.float16, True), (2, torch.float64, False)]
 )
 def test_opcheck(backend, device, classes, dtype, grad):
     logits = scores(2, classes, 5, 6).to(device, dtype, memory_format=torch.channels_last).requires_grad_(grad)
-    arguments = operator_arguments(logits, blobs(2, 5, 6).to(device), backend, grad)
-    assert set(torch.library.opcheck(torch.ops.epr_torch.soft_epr.default, arguments).values()) == {"SUCCESS"}
+    options = asdict(parse_options(beta=0.2, ignore_index=-100, backend=backend))
+    arguments = (logits, [blobs(2, 5, 6).to(device)], None), {"listed": False, "with_gradient": grad, **options}
+    assert set(torch.library.opcheck(torch.ops.epr_torch.soft_epr.default, *arguments).values()) == {"SUCCESS"}
 
 
 def test_without_grad_no_gradient_is_made(backend, device, monkeypatch):
     sizes, operator = [], soft_op.operator
 
-    def recording(*arguments):
-        outputs = operator(*arguments)
+    def recording(*arguments, **keywords):
+        outputs = operator(*arguments, **keywords)
         sizes.append(outputs[-1].numel())
         return outputs
 

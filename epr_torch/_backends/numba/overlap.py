@@ -24,7 +24,7 @@ _GROUP = 2
 _DY, _DX, _IN_INDEX, _IN_P = range(4)
 
 
-def overlaps(
+def slice_overlaps(
     preds: np.ndarray,
     is_half: bool,
     from_logits: bool,

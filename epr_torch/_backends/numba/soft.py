@@ -7,6 +7,7 @@ from torch import Tensor
 from epr_torch._awps.pairs import Window, families
 from epr_torch._backends.numba import counts
 from epr_torch._backends.numba.memory import large_empty
+from epr_torch._backends.numba.overlap import slice_overlaps
 from epr_torch._backends.numba.relabel import Relabelled
 from epr_torch._backends.numba.runtime import run
 from epr_torch._backends.numba.slices import Stack, lay_out, stacks
@@ -37,7 +38,7 @@ def image_sums(
         indices, grid = lay_out(target, stack, target.flat.dtype), window.grid(stack.axis)
         firsts = range(min(grid.step_y, stack.height))
         given = rows, preds.dtype == torch.float16, from_logits, out, indices, stack, grid
-        overlaps = run(overlap.overlaps, [(*given, firsts[i::threads]) for i in firsts[:threads]], threads)
+        overlaps = run(slice_overlaps, [(*given, firsts[i::threads]) for i in firsts[:threads]], threads)
         if gradient is not None and not is_image:
             own = stack.of(gradient.numpy())
             own += out.reshape(slices.shape).swapaxes(0, 1)

@@ -1,1 +1,0 @@
-"""How the public classes and functions explain themselves: their docstrings, attributes and `repr`."""
