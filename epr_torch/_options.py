@@ -21,6 +21,8 @@ Reduction = Literal["mean", "none"]
 LossReduction = Literal["mean", "sum", "none"]
 
 DEFAULT_ALPHA = 0.55
+# Far beyond any image, and lets kernels hold an offset in 32 bits.
+MAX_WINDOW = 2**30
 _MAX_ALPHA_OVER_BETA = 100
 _MAX_LIKELY_ALPHA = 4
 
@@ -86,6 +88,16 @@ def _sizes(name: str, value: Any) -> tuple[float, ...]:
     return tuple([_positive(name, size) for size in sizes])
 
 
+def _pixels(name: str, value: Any) -> int | tuple[int, ...]:
+    sizes = _plain(value)
+    several = tuple([_plain(size) for size in sizes]) if isinstance(sizes, (tuple, list)) else (sizes,)
+    if not all(isinstance(size, int) and 2 <= size <= MAX_WINDOW for size in several):
+        raise ValueError(
+            f"`{name}` must be a whole number of pixels from 2 to 2**30, or one for each axis, got {value!r}."
+        )
+    return sizes if isinstance(sizes, int) else several
+
+
 def _option(default: Any, check: Callable[[str, Any], Any], *, changes_score: bool = True) -> Any:
     return field(default=default, metadata={"check": check, "changes_score": changes_score})
 
@@ -102,6 +114,7 @@ class Options:
     beta: float = _option(None, _positive)  # None becomes alpha / 10
     regions: Regions = _option("label", _among(Regions))
     granularity: tuple[float, ...] | None = _option(None, _sizes)
+    window: tuple[int, ...] | None = _option(None, _pixels)
     pairs: Pairs = _option("awps", _among(Pairs))
     balanced: bool = _option(False, _flag)
     ignore_index: tuple[int, ...] = _option((), _labels)
@@ -118,11 +131,11 @@ class Options:
         value = getattr(self, name)
         if name == "ignore_index":
             return value[0] if len(value) == 1 else value or None
-        return value
+        return value[0] if name == "window" and value and len(set(value)) == 1 else value
 
 
 # Plain dicts, which `torch.compile` can trace.
-DEFAULTS = {option.name: option.default for option in fields(Options)}
+DEFAULTS: dict[str, Any] = {option.name: option.default for option in fields(Options)}
 _CHECKS = {option.name: option.metadata["check"] for option in fields(Options)}
 CHANGE_SCORE = [option.name for option in fields(Options) if option.metadata["changes_score"]]
 
@@ -135,6 +148,8 @@ def parse_options(**given: Any) -> Options:
             values[name] = _CHECKS[name](name, value)
     if values["beta"] is None:
         values["beta"] = _positive("beta", values["alpha"] / 10)
+    if isinstance(values["window"], int):
+        values["window"] = (values["window"],) * values["spatial_dims"]
     options = Options(**values)
     _check_together(options)
     return options
@@ -153,14 +168,24 @@ def _check_together(options: Options) -> None:
             f"`alpha / beta` must be at most {_MAX_ALPHA_OVER_BETA}, got alpha={alpha} and beta={beta}. "
             "Raise `beta`: the cost grows with the square of that ratio, and the score hardly moves."
         )
-    if options.granularity is not None and len(options.granularity) != dims:
-        axes = "(height, width)" if dims == 2 else "(depth, height, width)"
-        raise ValueError(
-            f"With spatial_dims={dims}, `granularity` must be one {axes} in pixels, got {options.granularity}."
-        )
+    for name, sizes in (("granularity", options.granularity), ("window", options.window)):
+        if sizes is not None and len(sizes) != dims:
+            axes = "(height, width)" if dims == 2 else "(depth, height, width)"
+            raise ValueError(f"With spatial_dims={dims}, `{name}` must be one {axes} in pixels, got {sizes}.")
+    if options.window is not None:
+        others = [
+            name
+            for name in ("pairs", "alpha", "regions", "granularity")
+            if getattr(options, name) != DEFAULTS[name]
+        ]
+        if others or abs(beta - alpha / 10) > 1e-12:
+            other = others[0] if others else "beta"
+            raise ValueError(
+                f"`window` fixes the pairs, so `{other}` would have no effect. Leave one of the two out."
+            )
     if alpha > _MAX_LIKELY_ALPHA and options.pairs == "awps" and not is_compiling():
         warn(
             f"alpha={alpha:g} makes the window {alpha:g} times the mean region size, so few pairs or none may fit "
             f"the image. `alpha` is a share, not a percentage or pixels: the default is {DEFAULT_ALPHA}. For a "
-            "window in pixels, pass its size as `granularity`, with alpha=1."
+            "window in pixels, pass `window`."
         )

@@ -31,10 +31,9 @@ class SoftEPRLoss(WithOptions):
 
         loss = 1 - sum((2 <p_i, p_j> - 1) * w) / V
 
-    That is 1 - EPR, averaged over all the label maps that p could be sampled into. It is blind to class
-    names. To train on masks without names, use it alone with a wide window, with pairs="all", or best with both.
-    Where a few images have names, add it to their cross-entropy. An image without a vote counts 0, and not
-    towards the mean.
+    That is 1 - EPR, averaged over all the label maps that could be drawn from p. It asks only which pixels belong
+    together, and not to which class. To sharpen borders, add it to cross-entropy with window=5 and balanced=True.
+    An image without a vote has the loss 0, and is left out of the mean.
 
     Shapes:
         - `preds`: floating (B, C, H, W) class scores, for any C. One channel stands for the classes (1 - p, p).
@@ -45,7 +44,9 @@ class SoftEPRLoss(WithOptions):
         beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
         regions: What is measured as one region: all pixels of a "label", or each "connected" component.
         granularity: A fixed mean region (height, width), in place of measuring each image.
+        window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         pairs: "awps" samples the pairs in the window, and "all" takes every pair.
+        balanced: Weigh same-region and different-region pairs equally, so that predicting one region scores 0.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
         input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
             reads annotators, but raises an error if they look one-hot.
@@ -58,10 +59,10 @@ class SoftEPRLoss(WithOptions):
     Example:
         >>> import torch
         >>> logits = torch.zeros(1, 3, 4, 4, requires_grad=True)
-        >>> criterion = SoftEPRLoss(pairs="all", ignore_index=255)
+        >>> criterion = SoftEPRLoss(window=5, balanced=True, ignore_index=255)
         >>> criterion(logits, torch.tensor([[[0, 0, 1, 255]] * 4])).backward()
         >>> criterion
-        SoftEPRLoss(pairs='all', ignore_index=255)
+        SoftEPRLoss(window=5, balanced=True, ignore_index=255)
     """
 
     def __init__(
@@ -71,7 +72,9 @@ class SoftEPRLoss(WithOptions):
         beta: float | None = None,
         regions: Regions = "label",
         granularity: Sequence[float] | None = None,
+        window: int | Sequence[int] | None = None,
         pairs: Pairs = "awps",
+        balanced: bool = False,
         ignore_index: IgnoreIndex = -100,
         input_format: InputFormat = "index",
         spatial_dims: int = 2,
@@ -86,7 +89,9 @@ class SoftEPRLoss(WithOptions):
             beta=beta,
             regions=regions,
             granularity=granularity,
+            window=window,
             pairs=pairs,
+            balanced=balanced,
             ignore_index=ignore_index,
             input_format=input_format,
             spatial_dims=spatial_dims,

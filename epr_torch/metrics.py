@@ -34,6 +34,7 @@ class ExtendedProbabilisticRand(MeanOverImages):
         beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
         regions: What is measured as one region: all pixels of a "label", or each "connected" component.
         granularity: A fixed mean region (height, width), in place of measuring each image.
+        window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         pairs: "awps" samples the pairs in the window, and "all" takes every pair.
         balanced: Weigh same-region and different-region pairs equally, so that predicting one region scores 0.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
@@ -67,6 +68,7 @@ class ExtendedProbabilisticRand(MeanOverImages):
         beta: float | None = None,
         regions: Regions = "label",
         granularity: Sequence[float] | None = None,
+        window: int | Sequence[int] | None = None,
         pairs: Pairs = "awps",
         balanced: bool = False,
         ignore_index: IgnoreIndex = None,
@@ -83,6 +85,7 @@ class ExtendedProbabilisticRand(MeanOverImages):
             beta=beta,
             regions=regions,
             granularity=granularity,
+            window=window,
             pairs=pairs,
             balanced=balanced,
             ignore_index=ignore_index,
@@ -120,6 +123,7 @@ class ProbabilisticRand(MeanOverImages):
         beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
         regions: What is measured as one region: all pixels of a "label", or each "connected" component.
         granularity: A fixed mean region (height, width), in place of measuring each image.
+        window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         pairs: "awps" samples the pairs in the window, and "all" takes every pair.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
         input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
@@ -149,6 +153,7 @@ class ProbabilisticRand(MeanOverImages):
         beta: float | None = None,
         regions: Regions = "label",
         granularity: Sequence[float] | None = None,
+        window: int | Sequence[int] | None = None,
         pairs: Pairs = "awps",
         ignore_index: IgnoreIndex = None,
         input_format: InputFormat = "index",
@@ -163,6 +168,7 @@ class ProbabilisticRand(MeanOverImages):
             beta=beta,
             regions=regions,
             granularity=granularity,
+            window=window,
             pairs=pairs,
             ignore_index=ignore_index,
             input_format=input_format,

@@ -31,7 +31,7 @@ class Segmenter(L.LightningModule):
     def __init__(self) -> None:
         super().__init__()
         self.model = nn.Conv2d(COLOURS, CHANNELS, 5, padding=2)
-        self.near = SoftEPRLoss(granularity=(SIZE / 4, SIZE / 4), alpha=1, ignore_index=VOID)
+        self.near = SoftEPRLoss(window=SIZE // 4, ignore_index=VOID)
         self.far = SoftEPRLoss(pairs="all", ignore_index=VOID)
 
     def training_step(self, batch: list[Tensor]) -> Tensor:

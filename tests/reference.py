@@ -53,6 +53,11 @@ def axis_offsets(size, alpha=0.55, beta=None):
     return [i * step for i in range(max(2, math.ceil(alpha * size / step - 1e-9)))]
 
 
+def pixel_offsets(window):
+    step = 2 * (window // 10) + 1
+    return [i * step for i in range(max(2, math.ceil(window / step)))]
+
+
 def sweeps(height, width, dys, dxs):
     """The pairs ((y, x), (y, x)) of one image or slice."""
     window = list(product(dys, dxs))
@@ -65,16 +70,21 @@ def sweeps(height, width, dys, dxs):
                     yield (y, x), (y + dy, x - dx)
 
 
-def pairs_of(target, ignore=(), alpha=0.55, beta=None, regions="label", granularity=None, pairs="awps"):
+def pairs_of(
+    target, ignore=(), alpha=0.55, beta=None, regions="label", granularity=None, pairs="awps", window=None
+):
     """Every pair of coordinates (P, Q) of an image or a volume."""
     sides = list(target.shape[1:])
     if pairs == "all":
         yield from combinations(product(*map(range, sides)), 2)
         return
-    size = granularity or granularity_of(target, ignore, regions)
-    if math.isnan(size[0]):
-        return
-    offsets = [axis_offsets(m, alpha, beta) for m in size]
+    if window:
+        offsets = [pixel_offsets(w) for w in ([window] * len(sides) if isinstance(window, int) else window)]
+    else:
+        size = granularity or granularity_of(target, ignore, regions)
+        if math.isnan(size[0]):
+            return
+        offsets = [axis_offsets(m, alpha, beta) for m in size]
     if len(sides) == 2:
         yield from sweeps(*sides, *offsets)
         return
@@ -157,7 +167,7 @@ def disagreement(pred, target, ignore=(), **options):
     return torch.tensor([list(m.values()) for m in maps], dtype=torch.float64).view(2, *pred.shape) / max(total, 1)
 
 
-def soft_loss(probabilities, target, ignore=(), **options):
+def soft_loss(probabilities, target, ignore=(), balanced=False, **options):
     """1 - soft EPR of one image's (C, ...) probabilities, for plain autograd. 0 without a vote."""
     if len(probabilities) == 1:
         probabilities = torch.cat([1 - probabilities, probabilities])
@@ -167,7 +177,11 @@ def soft_loss(probabilities, target, ignore=(), **options):
         return probabilities.sum() * 0
     p, q, w, votes = torch.tensor(rows).T
     f = 2 * (probabilities.flatten(1)[:, p] * probabilities.flatten(1)[:, q]).sum(0) - 1
-    return 1 - (f * w).sum() / votes.sum()
+    if not balanced:
+        return 1 - (f * w).sum() / votes.sum()
+    together, apart = (votes + w) // 2, (votes - w) // 2
+    halves = [(sign * f * kind).sum() / kind.sum() for sign, kind in ((1, together), (-1, apart)) if kind.sum()]
+    return 1 - sum(halves) / len(halves)
 
 
 def _overlaps(pred, target, ignore):

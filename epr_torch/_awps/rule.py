@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from epr_torch._awps.pairs import Window, offset_table
-from epr_torch._options import Options
+from epr_torch._options import MAX_WINDOW, Options
 
 # Keeps a product that is whole on paper, such as 0.55 * 100, from rounding the wrong way.
 SLACK = 1e-9
-# Far beyond any image, and lets kernels hold an offset in 32 bits.
-MAX_WINDOW = 2**30
 
 # For each annotator of an image: the number of regions, and the summed depths, heights and widths of their boxes.
 RegionSums = Sequence[Sequence[int]]
@@ -25,11 +23,24 @@ class Rule(NamedTuple):
     """A fixed (depth, height, width), or None to measure each image."""
     connected: bool
     """Whether a region is a connected component, rather than a label."""
+    pixels: tuple[int, ...] | None = None
+    """The window's own (depth, height, width), which replaces all of the above."""
 
     @classmethod
     def of(cls, options: Options) -> "Rule":
         size = options.granularity and (1.0, *options.granularity)[-3:]
-        return cls(options.alpha, options.beta, size, options.regions == "connected")
+        pixels = options.window and (2, *options.window)[-3:]
+        return cls(options.alpha, options.beta, size, options.regions == "connected", pixels)
+
+    def fixed(self) -> Window | None:
+        """The window of every image, or None if it follows each image's regions."""
+        if self.pixels is None:
+            return None if self.granularity is None else self.window(self.granularity)
+        # An odd step puts every pixel in some pair.
+        steps = tuple(2 * (size // 10) + 1 for size in self.pixels)
+        return Window(
+            steps, tuple(max(2, -(-size // step)) for size, step in zip(self.pixels, steps, strict=True))
+        )
 
     def window(self, size: Sequence[float]) -> Window:
         """The window for regions of this mean (depth, height, width)."""
@@ -47,9 +58,9 @@ class Rule(NamedTuple):
         return Window(steps, counts)
 
     def prepare(self) -> None:
-        """Check a fixed granularity and build its offsets, ahead of the first batch."""
-        if self.granularity is not None:
-            offset_table(self.window(self.granularity).grid(0))
+        """Check a fixed window and build its offsets, ahead of the first batch."""
+        if window := self.fixed():
+            offset_table(window.grid(0))
 
 
 def granularity_of(sums: RegionSums) -> tuple[float, ...]:

@@ -1,7 +1,7 @@
 """What a back end does."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -34,7 +34,10 @@ class Contingency(NamedTuple):
 
 
 class SoftSums(NamedTuple):
-    """Sums over each image's pairs (i, j), with w the summed vote and p the class probabilities."""
+    """Sums over each image's pairs (i, j), with w the summed vote and p the class probabilities.
+
+    In the balanced loss, each vote for "apart" counts `apart_total(...) / apart` times, in w and in `votes`.
+    """
 
     overlap: Tensor
     """(B,) sum of w * <p_i, p_j>, in float32 or wider. NaN if any pixel's probabilities are."""
@@ -44,6 +47,14 @@ class SoftSums(NamedTuple):
     """(B,) int64 number of votes."""
     gradient: Tensor | None
     """Contiguous (B, C, D, H, W) gradient of `overlap` for the input, in float32 (float64 for float64)."""
+
+
+def apart_total(together: Any, apart: Any, balanced: bool) -> Any:
+    """What an image's votes for "apart" count in all, from the numbers of both kinds: integers or tensors.
+
+    Balancing makes that as much as the votes for "together". Where either kind is missing, it changes nothing.
+    """
+    return apart + (together - apart) * (together > 0) * (apart > 0) if balanced else apart
 
 
 class SoftLoss(NamedTuple):
@@ -93,7 +104,7 @@ class Backend(ABC):
 
     def window(self, image: int, rule: Rule) -> Window:
         """One image's window, on the host. A back end that applies the rule on its device must give the same."""
-        return rule.window(rule.granularity or granularity_of(self.region_sums(image, rule.connected)))
+        return rule.fixed() or rule.window(granularity_of(self.region_sums(image, rule.connected)))
 
     @abstractmethod
     def count_table(self, preds: Images, rule: Rule) -> Tensor:
@@ -117,7 +128,9 @@ class Backend(ABC):
         """`ratios.fixed_scores` for each row of (B, n) counts, as an int64 (B, scores + 1) tensor."""
 
     @abstractmethod
-    def soft_sums(self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool) -> SoftSums:
+    def soft_sums(
+        self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool, balanced: bool
+    ) -> SoftSums:
         """The sums behind soft EPR, for floating (B, C >= 2, D, H, W) logits or probabilities.
 
         With grad_p[i] the sum of w * p_j over the pairs that i is in, at either end, the gradient of
@@ -125,7 +138,7 @@ class Backend(ABC):
         """
 
     @abstractmethod
-    def pooled_sums(self, preds: Tensor, from_logits: bool, with_gradient: bool) -> SoftSums:
+    def pooled_sums(self, preds: Tensor, from_logits: bool, with_gradient: bool, balanced: bool) -> SoftSums:
         """The same over all pairs, from the probabilities pooled in each region."""
 
     @classmethod

@@ -63,9 +63,9 @@ def probabilities_as_logits(preds: Tensor) -> Mistakes:
 
 
 def has_default_window(options: Options) -> bool:
-    """Whether the user has left the window alone."""
-    window = options.pairs, options.alpha, options.regions, options.granularity
-    return window == ("awps", DEFAULT_ALPHA, "label", None)
+    """Whether the user has left the pairs and their weights alone."""
+    chosen = options.pairs, options.alpha, options.regions, options.granularity, options.window, options.balanced
+    return chosen == ("awps", DEFAULT_ALPHA, "label", None, None, False)
 
 
 def small_regions(preds: Tensor, sizes: Sequence[Sequence[float]], most_regions: int) -> Mistakes:
@@ -83,5 +83,5 @@ def small_regions(preds: Tensor, sizes: Sequence[Sequence[float]], most_regions:
     return {
         "collapse": f"The regions of `target` span {share:.2f} of the image on average, so nearly all pairs in "
         "the default window belong together. Used alone, this loss may collapse to predicting one region. Pass "
-        'pairs="all", or a wide window: a `granularity` of a quarter of the image, with alpha=1.'
+        'pairs="all", or a `window` of about a quarter of the width of the image.'
     }

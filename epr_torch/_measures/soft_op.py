@@ -4,6 +4,8 @@ With `overlap` the sum of w <p_i, p_j> over an image's pairs,
 
     loss = 1 - (2 overlap - sum(w)) / V        d loss = -2 / V * d overlap
 
+The balanced loss is the same, with the votes for "apart" scaled to add up to those for "together".
+
 The forward pass keeps d overlap in at least float32. The backward pass scales it, and only then
 rounds to the input's dtype: in float16 the gradient is too small until a gradient scaler has acted.
 """
@@ -33,6 +35,7 @@ _SCHEMA_TYPES: dict[Any, str] = {
     float: "float",
     float | None: "float?",
     tuple[int, ...]: "SymInt[]",
+    tuple[int, ...] | None: "SymInt[]?",
     tuple[float, ...] | None: "float[]?",
 }
 _KEYWORDS = ", ".join(f"{_SCHEMA_TYPES.get(option.type, 'str')} {option.name}" for option in fields(Options))
@@ -77,7 +80,11 @@ def forward(
         add_up = (
             backend.pooled_sums if options.pairs == "all" else partial(backend.soft_sums, rule=Rule.of(options))
         )
-        sums = _sums(partial(add_up, with_gradient=with_gradient), as_volumes(preds, options), options.from_logits)
+        sums = _sums(
+            partial(add_up, with_gradient=with_gradient, balanced=options.balanced),
+            as_volumes(preds, options),
+            options.from_logits,
+        )
         loss, slope, images = kernels.soft_loss(sums, _wide(preds), clamp=options.from_logits)
         return loss, slope, images, loss.new_empty(0) if sums.gradient is None else sums.gradient.view(preds.shape)
 

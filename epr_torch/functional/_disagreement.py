@@ -20,6 +20,7 @@ def disagreement_map(
     beta: float | None = None,
     regions: Regions = "label",
     granularity: Sequence[float] | None = None,
+    window: int | Sequence[int] | None = None,
     ignore_index: IgnoreIndex = None,
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
@@ -41,6 +42,7 @@ def disagreement_map(
         beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
         regions: What is measured as one region: all pixels of a "label", or each "connected" component.
         granularity: A fixed mean region (height, width), in place of measuring each image.
+        window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
         input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
             reads annotators, but raises an error if they look one-hot.
@@ -63,6 +65,7 @@ def disagreement_map(
         beta=beta,
         regions=regions,
         granularity=granularity,
+        window=window,
         ignore_index=ignore_index,
         input_format=input_format,
         spatial_dims=spatial_dims,

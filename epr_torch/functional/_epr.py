@@ -41,6 +41,7 @@ def extended_probabilistic_rand(
     beta: float | None = None,
     regions: Regions = "label",
     granularity: Sequence[float] | None = None,
+    window: int | Sequence[int] | None = None,
     pairs: Pairs = "awps",
     balanced: bool = False,
     ignore_index: IgnoreIndex = None,
@@ -67,6 +68,7 @@ def extended_probabilistic_rand(
         beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
         regions: What is measured as one region: all pixels of a "label", or each "connected" component.
         granularity: A fixed mean region (height, width), in place of measuring each image.
+        window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         pairs: "awps" samples the pairs in the window, and "all" takes every pair.
         balanced: Weigh same-region and different-region pairs equally, so that predicting one region scores 0.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
@@ -94,6 +96,7 @@ def extended_probabilistic_rand(
         beta=beta,
         regions=regions,
         granularity=granularity,
+        window=window,
         pairs=pairs,
         balanced=balanced,
         ignore_index=ignore_index,
@@ -115,6 +118,7 @@ def probabilistic_rand(
     beta: float | None = None,
     regions: Regions = "label",
     granularity: Sequence[float] | None = None,
+    window: int | Sequence[int] | None = None,
     pairs: Pairs = "awps",
     ignore_index: IgnoreIndex = None,
     input_format: InputFormat = "index",
@@ -138,6 +142,7 @@ def probabilistic_rand(
         beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
         regions: What is measured as one region: all pixels of a "label", or each "connected" component.
         granularity: A fixed mean region (height, width), in place of measuring each image.
+        window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         pairs: "awps" samples the pairs in the window, and "all" takes every pair.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
         input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
@@ -162,6 +167,7 @@ def probabilistic_rand(
         beta=beta,
         regions=regions,
         granularity=granularity,
+        window=window,
         pairs=pairs,
         ignore_index=ignore_index,
         input_format=input_format,
@@ -182,6 +188,7 @@ def epr_terms(
     beta: float | None = None,
     regions: Regions = "label",
     granularity: Sequence[float] | None = None,
+    window: int | Sequence[int] | None = None,
     ignore_index: IgnoreIndex = None,
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
@@ -203,6 +210,7 @@ def epr_terms(
         beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
         regions: What is measured as one region: all pixels of a "label", or each "connected" component.
         granularity: A fixed mean region (height, width), in place of measuring each image.
+        window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
         input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
             reads annotators, but raises an error if they look one-hot.
@@ -226,6 +234,7 @@ def epr_terms(
         beta=beta,
         regions=regions,
         granularity=granularity,
+        window=window,
         ignore_index=ignore_index,
         input_format=input_format,
         spatial_dims=spatial_dims,
@@ -247,6 +256,7 @@ def pair_confusion(
     beta: float | None = None,
     regions: Regions = "label",
     granularity: Sequence[float] | None = None,
+    window: int | Sequence[int] | None = None,
     pairs: Pairs = "awps",
     ignore_index: IgnoreIndex = None,
     input_format: InputFormat = "index",
@@ -269,6 +279,7 @@ def pair_confusion(
         beta: The step between the offsets in the window, in the same unit. None means alpha / 10.
         regions: What is measured as one region: all pixels of a "label", or each "connected" component.
         granularity: A fixed mean region (height, width), in place of measuring each image.
+        window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         pairs: "awps" samples the pairs in the window, and "all" takes every pair.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
         input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
@@ -292,6 +303,7 @@ def pair_confusion(
         beta=beta,
         regions=regions,
         granularity=granularity,
+        window=window,
         pairs=pairs,
         ignore_index=ignore_index,
         input_format=input_format,

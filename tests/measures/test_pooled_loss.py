@@ -178,7 +178,7 @@ def test_compiles_as_one_graph(any_device):
 
 
 def test_groups_of_classes_give_the_same_bits(monkeypatch):
-    arguments = scores(1, 5, 1, 6, 7), blobs(1, 2, 1, 6, 7), (0,), True, True
+    arguments = scores(1, 5, 1, 6, 7), blobs(1, 2, 1, 6, 7), (0,), True, True, False
     expected = pooled.pooled_sums(*arguments)
     monkeypatch.setattr(pooled, "_VALUES_AT_ONCE", 100)
     assert_close(pooled.pooled_sums(*arguments), expected, rtol=0, atol=0)
@@ -198,4 +198,4 @@ def test_the_portable_sums_suit_a_gpu():
 
     preds, target = scores(2, 3, 1, 5, 6).to("meta"), blobs(2, 2, 1, 5, 6).to("meta")
     with Watch():
-        assert pooled.pooled_sums(preds, target, (0,), True, True).gradient.shape == preds.shape
+        assert pooled.pooled_sums(preds, target, (0,), True, True, False).gradient.shape == preds.shape

@@ -74,20 +74,24 @@ class NumbaBackend(PortableBackend):
 
         return run_images(tables, len(maps), self._pixels)
 
-    def soft_sums(self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool) -> SoftSums:
+    def soft_sums(
+        self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool, balanced: bool
+    ) -> SoftSums:
         wide = torch.promote_types(preds.dtype, torch.float32)
         gradient = large_empty(preds.shape, wide) if with_gradient else None
 
         def soften(i: int, threads: int) -> tuple[float, int, int]:
             out = None if gradient is None else gradient[i]
-            return soft.image_sums(preds[i], from_logits, out, self._relabelled(i), self.window(i, rule), threads)
+            return soft.image_sums(
+                preds[i], from_logits, out, self._relabelled(i), self.window(i, rule), balanced, threads
+            )
 
         overlap, *counted = zip(*run_images(soften, len(preds), preds.numel()), strict=True)
         weight, votes = torch.from_numpy(np.array(counted, np.int64))
         return SoftSums(torch.from_numpy(np.array(overlap, np.float64)), weight, votes, gradient)
 
-    def pooled_sums(self, preds: Tensor, from_logits: bool, with_gradient: bool) -> SoftSums:
-        return pooled.pooled_sums(preds, self.target, self.ignore, from_logits, with_gradient)
+    def pooled_sums(self, preds: Tensor, from_logits: bool, with_gradient: bool, balanced: bool) -> SoftSums:
+        return pooled.pooled_sums(preds, self.target, self.ignore, from_logits, with_gradient, balanced)
 
     @classmethod
     def scale(cls, gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Tensor:

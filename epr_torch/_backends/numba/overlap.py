@@ -30,6 +30,7 @@ def slice_overlaps(
     from_logits: bool,
     gradient: np.ndarray,
     target: np.ndarray,
+    ratio: float,
     stack: Stack,
     grid: Grid,
     firsts: range,
@@ -59,7 +60,7 @@ def slice_overlaps(
         for first in firsts:
             read_rows(preds[s], is_half, from_logits, p, shape, first, step)
             found.append(
-                _overlap(p, from_logits, gradient[s], target, layout, offsets, scratch, shape, first, step)
+                _overlap(p, from_logits, gradient[s], target, ratio, layout, offsets, scratch, shape, first, step)
             )
     return found
 
@@ -70,6 +71,7 @@ def _overlap(
     from_logits: bool,
     gradient: Any,
     target: Any,
+    ratio: float,
     layout: Any,
     offsets: Any,
     scratch: Any,
@@ -92,7 +94,7 @@ def _overlap(
                 # One row of partners at a time, so that it stays in the first-level cache for all dx.
                 done = 0
                 while done < count:
-                    done = _weigh(target, length, start, parity, width, partners, done, count, weighed)
+                    done = _weigh(target, ratio, length, start, parity, width, partners, done, count, weighed)
                     for c in range(own, own + half, _GROUP * line):
                         _gather(p, at + c, line, weighed, grad_p, c)
                 if sign > 0:
@@ -129,7 +131,16 @@ def _partners(offsets: Any, sign: int, y: int, parity: int, height: int, pitch: 
 
 @helper
 def _weigh(
-    target: Any, length: int, here: int, x: int, width: int, partners: Any, start: int, count: int, weighed: Any
+    target: Any,
+    ratio: float,
+    length: int,
+    here: int,
+    x: int,
+    width: int,
+    partners: Any,
+    start: int,
+    count: int,
+    weighed: Any,
 ) -> int:
     """List w, vector by vector of a half row, for the partners from `start` on that lie in one row.
 
@@ -144,7 +155,8 @@ def _weigh(
         for o in range(np.uint64(start), np.uint64(stop)):
             if -2 * LANES < x + partners[o, _DX] < width:
                 together, voting = tally(target, length, here, here + partners[o, _IN_INDEX], zero)
-                store(weights, n * LANES, convert(weights, together + together - voting))
+                apart = convert(weights, voting - together) * splat(weights, ratio, LANES)
+                store(weights, n * LANES, convert(weights, together) - apart)
                 jumps[np.uint64(n)] = partners[o, _IN_P]
                 n += 1
         ends[block] = n

@@ -4,13 +4,14 @@ A run is a stretch of pixels in which no annotator's label changes. One buffer h
 every run is pooled, and then the gradient.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._backends.contract import SoftSums
+from epr_torch._backends.contract import SoftSums, apart_total
 from epr_torch._backends.numba.floats import exp
 from epr_torch._backends.numba.memory import large_empty
 from epr_torch._backends.numba.runtime import helper, kernel, run, run_images
@@ -36,7 +37,7 @@ class _Runs(NamedTuple):
 
 
 def pooled_sums(
-    preds: Tensor, target: Images, ignore: tuple[int, ...], from_logits: bool, with_gradient: bool
+    preds: Tensor, target: Images, ignore: tuple[int, ...], from_logits: bool, with_gradient: bool, balanced: bool
 ) -> SoftSums:
     """`Backend.pooled_sums`."""
     buffer = large_empty(preds.shape, torch.promote_types(preds.dtype, torch.float32))
@@ -50,7 +51,7 @@ def pooled_sums(
         if from_logits:
             starts = np.array_split(np.arange(0, p.shape[1], _BLOCK, dtype=np.int64), threads)
             run(_softmax, [(values[i], p, part, _scratch(p)) for part in starts], threads)
-        sums, pulls, runs = _pooled(p, labels.numpy(), ignored)
+        sums, pulls, runs = _pooled(p, labels.numpy(), ignored, balanced)
         if with_gradient:
             if from_logits:  # a softmax is blind to what all classes share, which would drown their differences
                 pulls -= pulls.mean(1, keepdims=True)
@@ -69,21 +70,22 @@ def pooled_sums(
 
 
 def _pooled(
-    p: np.ndarray, labels: np.ndarray, ignored: tuple[int, ...]
+    p: np.ndarray, labels: np.ndarray, ignored: tuple[int, ...], balanced: bool
 ) -> tuple[tuple[float, int, int], np.ndarray, _Runs]:
-    """The overlap, the sum of w and the votes; then each region's pull 2 m_r - m; and the runs."""
+    """The overlap, the sum of w and the votes; then each region's pull m_r - ratio (m - m_r); and the runs."""
     runs = _runs(labels, ignored)
     pooled, areas = np.zeros((runs.rows[-1].stop, len(p)), np.float64), np.zeros(runs.rows[-1].stop, np.int64)
     overlap = -_pool(p, runs.bounds, runs.regions, pooled, areas) / 2
     pulls = np.zeros(pooled.shape, np.float64)
-    weight = votes = 0
+    together = sum(int(areas[rows] @ (areas[rows] - 1)) // 2 for rows in runs.rows)
+    apart = sum(math.comb(int(areas[rows].sum()), 2) for rows in runs.rows) - together
+    weighed = apart_total(together, apart, balanced)
+    ratio = weighed / apart if apart else 1.0
     for rows in runs.rows:
-        m_r, m, pixels = pooled[rows], pooled[rows].sum(0), int(areas[rows].sum())
-        pulls[rows] = 2 * m_r - m
-        overlap += np.square(m_r).sum() - np.square(m).sum() / 2
-        pairs = pixels * (pixels - 1) // 2
-        weight, votes = weight + int(areas[rows] @ (areas[rows] - 1)) - pairs, votes + pairs
-    return (overlap, weight, votes), pulls, runs
+        m_r, m = pooled[rows], pooled[rows].sum(0)
+        pulls[rows] = (1 + ratio) * m_r - ratio * m
+        overlap += ((1 + ratio) * np.square(m_r).sum() - ratio * np.square(m).sum()) / 2
+    return (overlap, together - weighed, together + weighed), pulls, runs
 
 
 def _runs(labels: np.ndarray, ignored: tuple[int, ...]) -> _Runs:

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from epr_torch._awps.pairs import Window, families
+from epr_torch._backends.contract import apart_total
 from epr_torch._backends.numba import counts
 from epr_torch._backends.numba.memory import large_empty
 from epr_torch._backends.numba.overlap import slice_overlaps
@@ -17,7 +18,13 @@ _CHUNK = 1 << 18
 
 
 def image_sums(
-    preds: Tensor, from_logits: bool, gradient: Tensor | None, target: Relabelled, window: Window, threads: int
+    preds: Tensor,
+    from_logits: bool,
+    gradient: Tensor | None,
+    target: Relabelled,
+    window: Window,
+    balanced: bool,
+    threads: int,
 ) -> tuple[float, int, int]:
     """The overlap, the sum of w and the votes of (C, D, H, W) scores. Fills `gradient`."""
     values = (preds.view(torch.int16) if preds.element_size() == 2 else preds).numpy()
@@ -27,8 +34,13 @@ def image_sums(
     is_image = len(axes) == 1
     if gradient is not None and not is_image:
         gradient.numpy().fill(0)
+    # The annotators' side of the table is the same for any prediction, so the first of them serves as one.
+    anyone = target._replace(shape=(1, *target.shape[1:]))
+    n00, n01, n10, n11 = counts.count(counts.table, anyone, target, window, threads)
+    together, apart = n10 + n11, apart_total(n10 + n11, n00 + n01, balanced)
+    ratio = apart / (n00 + n01) if apart else 1.0
 
-    def stack_sums(stack: Stack, threads: int) -> tuple[list[float], list[int]]:
+    def stack_sums(stack: Stack, threads: int) -> list[float]:
         slices = np.ascontiguousarray(stack.of(values).swapaxes(0, 1))
         rows = slices.reshape(stack.slices, -1)
         if gradient is not None and is_image:
@@ -37,25 +49,20 @@ def image_sums(
             out = np.empty((stack.slices, 0) if gradient is None else rows.shape, wide)
         indices, grid = lay_out(target, stack, target.flat.dtype), window.grid(stack.axis)
         firsts = range(min(grid.step_y, stack.height))
-        given = rows, preds.dtype == torch.float16, from_logits, out, indices, stack, grid
+        given = rows, preds.dtype == torch.float16, from_logits, out, indices, ratio, stack, grid
         overlaps = run(slice_overlaps, [(*given, firsts[i::threads]) for i in firsts[:threads]], threads)
         if gradient is not None and not is_image:
             own = stack.of(gradient.numpy())
             own += out.reshape(slices.shape).swapaxes(0, 1)
-        # The annotators' side of the table is the same for any prediction, so the first of them serves as one.
-        anyone = indices[: stack.slices * stack.length]
-        table = counts.count_stack(counts.table, anyone, indices, target.complete, stack, grid, threads)
-        return [overlap for part in overlaps for overlap in part], table
+        return [overlap for part in overlaps for overlap in part]
 
     found = []
     for axis in axes:  # one after the other, since they add to the same pixels
         family = stacks(preds.shape, axis)
         found += run(stack_sums, [(stack, threads if len(family) == 1 else 1) for stack in family], threads)
-    overlaps, tables = zip(*found, strict=True)
-    n00, n01, n10, n11 = map(sum, zip(*tables, strict=True))
     # Sorted, the sum is the same however the threads shared the rows.
-    overlap = float(np.sort(np.concatenate(overlaps, dtype=np.float64)).sum())
-    return overlap, n10 + n11 - n00 - n01, n00 + n01 + n10 + n11
+    overlap = float(np.sort(np.concatenate(found, dtype=np.float64)).sum())
+    return overlap, together - apart, together + apart
 
 
 def scale(gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Tensor:

@@ -76,13 +76,15 @@ class PortableBackend(Backend):
             return counts.new_tensor([fixed_scores(formula, row) for row in counts.tolist()])
         return torch.stack(fixed_scores(formula, counts.unbind(1)), dim=1)
 
-    def soft_sums(self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool) -> SoftSums:
+    def soft_sums(
+        self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool, balanced: bool
+    ) -> SoftSums:
         return soft.soft_sums(
-            preds, (self.tilings(i, rule) for i in range(len(preds))), from_logits, with_gradient
+            preds, (self.tilings(i, rule) for i in range(len(preds))), from_logits, with_gradient, balanced
         )
 
-    def pooled_sums(self, preds: Tensor, from_logits: bool, with_gradient: bool) -> SoftSums:
-        return pooled.pooled_sums(preds, self.target, self.ignore, from_logits, with_gradient)
+    def pooled_sums(self, preds: Tensor, from_logits: bool, with_gradient: bool, balanced: bool) -> SoftSums:
+        return pooled.pooled_sums(preds, self.target, self.ignore, from_logits, with_gradient, balanced)
 
     @classmethod
     def soft_loss(cls, sums: SoftSums, dtype: torch.dtype, clamp: bool) -> SoftLoss:

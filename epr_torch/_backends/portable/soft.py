@@ -5,39 +5,44 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from epr_torch._backends.contract import SoftSums
+from epr_torch._backends.contract import SoftSums, apart_total
 from epr_torch._backends.portable.tiles import Tiling, dense
 
 
 def soft_sums(
-    preds: Tensor, images: Iterable[Iterable[Tiling]], from_logits: bool, with_gradient: bool
+    preds: Tensor, images: Iterable[Iterable[Tiling]], from_logits: bool, with_gradient: bool, balanced: bool
 ) -> SoftSums:
     """`Backend.soft_sums`, given each image's tilings."""
     dtype = torch.promote_types(preds.dtype, torch.float32)
     gradient = preds.new_zeros(preds.shape, dtype=dtype) if with_gradient else None
     overlap, counts = preds.new_zeros(len(preds), dtype=dtype), preds.new_zeros(len(preds), 2, dtype=torch.int64)
-    for i, tilings in enumerate(images):
+    for i, tilings in enumerate(map(list, images)):
         p = preds[i].to(dtype).contiguous()
         p = p.softmax(0) if from_logits else p
         for tiling in tilings:
+            for tile in tiling.tiles():
+                counts[i].add_(tiling.totals(*tiling.votes(tile)))
+        together, apart = counts[i, 0], counts[i, 1] - counts[i, 0]
+        ratio = apart_total(together, apart, True).to(dtype) / apart.clamp(min=1) if balanced else None
+        for tiling in tilings:
             planes = tiling.split(p)
             grad_p = torch.zeros_like(planes)
-            counts[i].add_(_add_grad_p(grad_p, planes, tiling, mirrored=False))
+            _add_partners(grad_p, planes, tiling, ratio, mirrored=False)
             overlap[i].add_((planes * grad_p).sum())
             if gradient is not None:
-                _add_grad_p(grad_p, planes, tiling, mirrored=True)
+                _add_partners(grad_p, planes, tiling, ratio, mirrored=True)
                 tiling.add(grad_p, gradient[i])
         if gradient is not None and from_logits:
             gradient[i].sub_((p * gradient[i]).sum(0)).mul_(p)
-    return SoftSums(overlap, counts[:, 0], counts[:, 1], gradient)
+    together, votes = counts.unbind(1)
+    apart = apart_total(together, votes - together, balanced)
+    return SoftSums(overlap, together - apart, together + apart, gradient)
 
 
-def _add_grad_p(grad_p: Tensor, p: Tensor, tiling: Tiling, mirrored: bool) -> Tensor:
-    """Add w * p_j to each pixel's grad_p for its partners j. Returns the sum of w and the votes."""
-    counts = p.new_zeros(2, dtype=torch.int64)
+def _add_partners(grad_p: Tensor, p: Tensor, tiling: Tiling, ratio: Tensor | None, mirrored: bool) -> None:
+    """Add w * p_j to each pixel's `grad_p`, for its partners j. A vote for "apart" counts `ratio` times."""
     for tile in tiling.tiles(depth=len(p) * p.element_size() // 2, mirrored=mirrored):
-        w, votes = tiling.weights(tile)
-        weighted = dense(torch.mul, tile.partners(p), w.to(p.dtype))
-        tile.pixels(grad_p).add_(weighted.sum((-4, -3), keepdim=True))
-        counts += tiling.totals(w, votes)
-    return counts
+        together, votes = tiling.votes(tile)
+        apart = votes.sub_(together)
+        w = together.sub_(apart).to(p.dtype) if ratio is None else together - ratio * apart
+        tile.pixels(grad_p).add_(dense(torch.mul, tile.partners(p), w).sum((-4, -3), keepdim=True))

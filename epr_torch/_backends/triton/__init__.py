@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from epr_torch._awps.pairs import families
-from epr_torch._awps.rule import MAX_WINDOW, Rule
+from epr_torch._awps.rule import Rule
 from epr_torch._backends.contract import SoftLoss, SoftSums
 from epr_torch._backends.portable import PortableBackend
 from epr_torch._backends.ratios import Formula
@@ -20,6 +20,7 @@ from epr_torch._backends.triton.layout import MAX_LENGTH, Sides
 from epr_torch._backends.triton.pairs import MAX_ANNOTATORS, Pairs
 from epr_torch._backends.triton.selfcheck import compare_with_portable
 from epr_torch._inputs.labels import Images
+from epr_torch._options import MAX_WINDOW
 
 
 class TritonBackend(PortableBackend):
@@ -55,10 +56,18 @@ class TritonBackend(PortableBackend):
         return torch.cat([codes.encode(batch, self.ignore, None, True).sums.flatten(0, 1) for batch in batches])
 
     def count_table(self, preds: Images, rule: Rule) -> Tensor:
-        return self._counts(preds, rule, terms=False) if self._fits else super().count_table(preds, rule)
+        return (
+            self._counts(preds, rule, terms=False)
+            if self._fits and not rule.pixels
+            else super().count_table(preds, rule)
+        )
 
     def count_terms(self, preds: Images, rule: Rule) -> Tensor:
-        return self._counts(preds, rule, terms=True) if self._fits else super().count_terms(preds, rule)
+        return (
+            self._counts(preds, rule, terms=True)
+            if self._fits and not rule.pixels
+            else super().count_terms(preds, rule)
+        )
 
     def _counts(self, preds: Images, rule: Rule, terms: bool) -> Tensor:
         parts = _parts(preds, self.target)
@@ -68,9 +77,11 @@ class TritonBackend(PortableBackend):
     def divide(cls, counts: Tensor, formula: Formula) -> Tensor:
         return quotients.divide(counts, formula)
 
-    def soft_sums(self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool) -> SoftSums:
-        if preds.dtype not in floats.DTYPES or not self._fits:
-            return super().soft_sums(preds, rule, from_logits, with_gradient)
+    def soft_sums(
+        self, preds: Tensor, rule: Rule, from_logits: bool, with_gradient: bool, balanced: bool
+    ) -> SoftSums:
+        if preds.dtype not in floats.DTYPES or not self._fits or balanced or rule.pixels:
+            return super().soft_sums(preds, rule, from_logits, with_gradient, balanced)
         dtype = torch.promote_types(preds.dtype, torch.float32)
         gradient, sums = preds.new_empty(preds.shape, dtype=dtype) if with_gradient else None, []
         for part in _parts(self.target):

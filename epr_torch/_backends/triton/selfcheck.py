@@ -29,7 +29,7 @@ def _results(backend: type[PortableBackend], device: torch.device) -> dict[str, 
     bound, rule = backend(target, (0,)), Rule(0.25, 0.07, None, False)
     labels, _ = backend.labels(logits, None, find_nan=False)
     table = bound.count_table(labels.long(), rule)
-    sums = bound.soft_sums(logits, rule, from_logits=True, with_gradient=True)
+    sums = bound.soft_sums(logits, rule, from_logits=True, with_gradient=True, balanced=False)
     loss = backend.soft_loss(sums, torch.float32, clamp=True)
     assert sums.gradient is not None
     return {

@@ -64,7 +64,7 @@ def launch_everything(dtype, classes, layout, label_dtype, shape, shift=0):
     kernels.labels(preds, None, True)
     kernels.divide(backend.count_table(labels, rule), rand.balanced_epr)
     backend.count_terms(labels, rule)
-    sums = backend.soft_sums(preds, rule, True, with_gradient=True)
+    sums = backend.soft_sums(preds, rule, True, with_gradient=True, balanced=False)
     loss = kernels.soft_loss(sums, sums.gradient.dtype, True)
     kernels.scale(sums.gradient, loss.slope, loss.loss, dtype)
 

@@ -39,7 +39,7 @@ def assert_as_portable(call, *tensors, atol=0):
 def test_the_gpu_block_sizes_stay_inside_their_tensors(gpu_blocks, checked_memory, shape, classes, rule):
     def everything(kernels, logits, target):
         backend, (labels, _) = kernels(target, (2,)), kernels.labels(logits, None, True)
-        sums = backend.soft_sums(logits, rule, True, True)
+        sums = backend.soft_sums(logits, rule, True, True, balanced=False)
         loss = kernels.soft_loss(sums, torch.float32, True)
         scaled = kernels.scale(sums.gradient, loss.slope, loss.loss, torch.float32)
         table = backend.count_table(labels.long(), rule)
@@ -53,7 +53,9 @@ def test_the_gpu_block_sizes_stay_inside_their_tensors(gpu_blocks, checked_memor
 @pytest.mark.parametrize("classes", [10, 23, 35])
 def test_classes_in_two_blocks_and_in_two_passes(checked_memory, classes, from_logits):
     def sums(kernels, values, target):
-        return kernels(target, ()).soft_sums(values, Rule(0.9, 0.3, None, False), from_logits, True)
+        return kernels(target, ()).soft_sums(
+            values, Rule(0.9, 0.3, None, False), from_logits, True, balanced=False
+        )
 
     logits = scores(1, classes, 1, 4, 5)
     logits[:, :8] = -torch.inf
@@ -155,7 +157,7 @@ def test_what_is_too_large_for_32_bits_is_left_to_the_portable_class(monkeypatch
     def results(kernels, logits, target):
         backend, rule = kernels(target, ()), Rule(0.9, 0.3, None, False)
         counts = [count(logits.argmax(1), rule) for count in (backend.count_table, backend.count_terms)]
-        return counts, backend.soft_sums(logits, rule, True, True)
+        return counts, backend.soft_sums(logits, rule, True, True, balanced=False)
 
     monkeypatch.setattr(package, limit, value)
     monkeypatch.delattr(runtime, "launch")
