@@ -14,7 +14,7 @@ from epr_torch._warnings import is_compiling, warn
 
 Regions = Literal["label", "connected"]
 Pairs = Literal["awps", "all"]
-InputFormat = Literal["index", "annotators", "one-hot"]
+InputFormat = Literal["index", "annotators", "one-hot", "objects"]
 BackendName = Literal["auto", "torch", "numba", "triton"]
 IgnoreIndex = int | Iterable[int] | None
 Reduction = Literal["mean", "none"]
@@ -121,6 +121,7 @@ class Options:
     input_format: InputFormat = _option("index", _among(InputFormat))
     spatial_dims: int = _option(2, _spatial_dims)
     threshold: float | None = _option(None, _threshold)
+    upsample: bool = _option(False, _flag)
     from_logits: bool = _option(True, _flag)
     return_terms: bool = _option(False, _flag)
     backend: BackendName = _option("auto", _among(BackendName), changes_score=False)

@@ -38,10 +38,11 @@ class ExtendedProbabilisticRand(MeanOverImages):
         pairs: "awps" samples the pairs in the window, and "all" takes every pair.
         balanced: Weigh same-region and different-region pairs equally, so that predicting one region scores 0.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
         return_terms: Return a dict of `epr` and the three terms that add up to it. `rpp` is earned on pairs
@@ -75,6 +76,7 @@ class ExtendedProbabilisticRand(MeanOverImages):
         input_format: InputFormat = "index",
         spatial_dims: int = 2,
         threshold: float | None = None,
+        upsample: bool = False,
         backend: BackendName = "auto",
         validate_args: bool = True,
         return_terms: bool = False,
@@ -92,6 +94,7 @@ class ExtendedProbabilisticRand(MeanOverImages):
             input_format=input_format,
             spatial_dims=spatial_dims,
             threshold=threshold,
+            upsample=upsample,
             backend=backend,
             validate_args=validate_args,
             return_terms=return_terms,
@@ -126,10 +129,11 @@ class ProbabilisticRand(MeanOverImages):
         window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         pairs: "awps" samples the pairs in the window, and "all" takes every pair.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
         kwargs: The options of `torchmetrics.Metric`.
@@ -159,6 +163,7 @@ class ProbabilisticRand(MeanOverImages):
         input_format: InputFormat = "index",
         spatial_dims: int = 2,
         threshold: float | None = None,
+        upsample: bool = False,
         backend: BackendName = "auto",
         validate_args: bool = True,
         **kwargs: Any,
@@ -174,6 +179,7 @@ class ProbabilisticRand(MeanOverImages):
             input_format=input_format,
             spatial_dims=spatial_dims,
             threshold=threshold,
+            upsample=upsample,
             backend=backend,
             validate_args=validate_args,
         )
@@ -197,10 +203,11 @@ class AdjustedRand(MeanOverImages):
 
     Args:
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
         kwargs: The options of `torchmetrics.Metric`.
@@ -224,6 +231,7 @@ class AdjustedRand(MeanOverImages):
         input_format: InputFormat = "index",
         spatial_dims: int = 2,
         threshold: float | None = None,
+        upsample: bool = False,
         backend: BackendName = "auto",
         validate_args: bool = True,
         **kwargs: Any,
@@ -233,6 +241,7 @@ class AdjustedRand(MeanOverImages):
             input_format=input_format,
             spatial_dims=spatial_dims,
             threshold=threshold,
+            upsample=upsample,
             backend=backend,
             validate_args=validate_args,
         )
@@ -255,10 +264,11 @@ class AdaptedRandError(MeanOverImages):
 
     Args:
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
         kwargs: The options of `torchmetrics.Metric`.
@@ -281,6 +291,7 @@ class AdaptedRandError(MeanOverImages):
         input_format: InputFormat = "index",
         spatial_dims: int = 2,
         threshold: float | None = None,
+        upsample: bool = False,
         backend: BackendName = "auto",
         validate_args: bool = True,
         **kwargs: Any,
@@ -290,6 +301,7 @@ class AdaptedRandError(MeanOverImages):
             input_format=input_format,
             spatial_dims=spatial_dims,
             threshold=threshold,
+            upsample=upsample,
             backend=backend,
             validate_args=validate_args,
         )
@@ -308,10 +320,11 @@ class VariationOfInformation(MeanOverImages):
 
     Args:
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
         return_terms: Return a dict of `voi`, `split` = H(S | G) and `merge` = H(G | S).
@@ -334,6 +347,7 @@ class VariationOfInformation(MeanOverImages):
         input_format: InputFormat = "index",
         spatial_dims: int = 2,
         threshold: float | None = None,
+        upsample: bool = False,
         backend: BackendName = "auto",
         validate_args: bool = True,
         return_terms: bool = False,
@@ -344,6 +358,7 @@ class VariationOfInformation(MeanOverImages):
             input_format=input_format,
             spatial_dims=spatial_dims,
             threshold=threshold,
+            upsample=upsample,
             backend=backend,
             validate_args=validate_args,
             return_terms=return_terms,
@@ -368,10 +383,11 @@ class SegmentationCovering(MeanOverImages):
 
     Args:
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
         kwargs: The options of `torchmetrics.Metric`.
@@ -394,6 +410,7 @@ class SegmentationCovering(MeanOverImages):
         input_format: InputFormat = "index",
         spatial_dims: int = 2,
         threshold: float | None = None,
+        upsample: bool = False,
         backend: BackendName = "auto",
         validate_args: bool = True,
         **kwargs: Any,
@@ -403,6 +420,7 @@ class SegmentationCovering(MeanOverImages):
             input_format=input_format,
             spatial_dims=spatial_dims,
             threshold=threshold,
+            upsample=upsample,
             backend=backend,
             validate_args=validate_args,
         )

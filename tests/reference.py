@@ -213,3 +213,13 @@ def covering(pred, target, ignore=()):
             covered += size * max(both[a, b] / (n + size - both[a, b]) for a, n in predicted.items())
             area += size
     return covered / area if area else math.nan
+
+
+def objects_as_labels(masks):
+    """Each pixel takes n + 1 for the smallest of the (N, ...) masks that holds it, the first of equals, or 0."""
+    held = [{p for p, value in by_pixel(mask).items() if value} for mask in masks]
+    labels = torch.zeros(masks.shape[1:], dtype=torch.int64)
+    for p in by_pixel(labels):
+        holders = [(len(pixels), n + 1) for n, pixels in enumerate(held) if p in pixels]
+        labels[p] = min(holders, default=(0, 0))[1]
+    return labels

@@ -39,8 +39,8 @@ def save_figure(path: Path, figure: "Figure") -> None:
 
 def save_explanation(path: Path, image: "Image") -> None:
     """Draw where a 2-D image lost its score."""
-    from epr_torch.plot import explain
+    from epr_torch.plot import _OPTIONS, explain
 
     options = asdict(image.options) | {"input_format": "annotators"}
-    del options["balanced"]
+    options = {name: value for name, value in options.items() if name in _OPTIONS}
     save_figure(path, explain(image.pred[0], image.target[:, 0], **options))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._inputs import mistakes, shapes, values
+from epr_torch._inputs import mistakes, objects, shapes, values
 from epr_torch._inputs.labels import Images
 from epr_torch._inputs.tensors import Array, Maps, as_images, as_tensor
 from epr_torch._options import Options
@@ -18,7 +18,10 @@ class Batch(NamedTuple):
     """Checked images, all on one device."""
 
     preds: Images
-    """Each image's integer (D, H, W) labels, or floating (C, D, H, W) scores that a back end will label."""
+    """Each image's integer (D, H, W) labels, or floating (C, D, H, W) class scores that a back end will label.
+
+    Under `upsample`, the class scores may still be smaller than the target.
+    """
     target: Images
     """Each image's integer (K, D, H, W) annotations."""
     device: torch.device
@@ -27,15 +30,19 @@ class Batch(NamedTuple):
 def read_batch(preds: Maps, target: Maps, options: Options, warned: set[str] | None = None) -> Batch:
     """Check a metric's input, and put it in the one form. An object passes what it has `warned` of."""
     maps, annotations = as_images("preds", preds), as_images("target", target)
-    if isinstance(maps, Tensor) and maps.ndim == options.spatial_dims:
+    if options.input_format == "objects":
+        maps, annotations = objects.as_batches(maps, annotations, options)
+    elif isinstance(maps, Tensor) and maps.ndim == options.spatial_dims:
         maps, annotations = maps[None], _of_one_image(annotations, options)
     shapes.check_preds(maps, options)
     planes = read_target(annotations, maps, options)
-    if isinstance(maps, list):
-        predictions = [_prediction(image[None], options)[0] for image in maps]
-        batch = Batch(predictions, planes, maps[0].device if maps else torch.device("cpu"))
+    if isinstance(maps, list) or (options.upsample and isinstance(planes, list) and planes):
+        predictions = [_prediction(image[None], own, options)[0] for image, own in zip(maps, planes, strict=True)]
+        batch = Batch(predictions, planes, maps[0].device if predictions else torch.device("cpu"))
     else:
-        batch = Batch(_prediction(maps, options), planes, maps.device)
+        batch = Batch(
+            _prediction(maps, planes if isinstance(planes, Tensor) else maps, options), planes, maps.device
+        )
 
     found = mistakes.channel_last("preds", maps, options)
     if len(maps) and batch.device.type != "meta" and mistakes.may_read_values(warned, options):
@@ -46,6 +53,8 @@ def read_batch(preds: Maps, target: Maps, options: Options, warned: set[str] | N
 
 def read_target(target: Images, preds: Images, options: Options) -> Images:
     """Check a target against its batch of predictions, and turn it into (K, D, H, W) label maps."""
+    if options.input_format == "objects":
+        target = objects.without_channel("target", target, options)
     shapes.check_target(target, options)
     shapes.check_match(preds, target, options)
     shapes.check_declared(preds, target, options)
@@ -99,6 +108,8 @@ def _of_one_image(target: Images, options: Options) -> Images:
 def _annotations(target: Images, options: Options) -> Images:
     if isinstance(target, list):
         return [_annotations(image[None], options)[0] for image in target]
+    if options.input_format == "objects" and target.ndim == options.spatial_dims + 2:
+        target = objects.label_maps("target", target, target.shape[2:], None, options.validate_args)
     labels = values.as_labels("target", target, options.validate_args)
     if labels.ndim == options.spatial_dims + 1:
         labels = labels[:, None]
@@ -112,10 +123,14 @@ def _annotations(target: Images, options: Options) -> Images:
     return as_volumes(labels, options)
 
 
-def _prediction(preds: Tensor, options: Options) -> Tensor:
-    has_channels = preds.ndim == options.spatial_dims + 2
+def _prediction(preds: Tensor, target: Tensor, options: Options) -> Tensor:
+    """Labels or class scores from a batch of predictions. Of `target`, only the size counts."""
+    has_channels, size = preds.ndim == options.spatial_dims + 2, target.shape[-options.spatial_dims :]
+    if has_channels and options.input_format == "objects":
+        labels = objects.label_maps("preds", preds, size, options.threshold, options.validate_args)
+        return as_volumes(labels, options)
     if has_channels and preds.shape[1] != 1:
-        return as_volumes(_from_channels(preds, options), options)
+        return as_volumes(_from_channels(preds, size, options), options)
     if options.threshold is not None and preds.is_floating_point():
         return as_volumes(preds if has_channels else preds[:, None], options)
     if options.threshold is not None:
@@ -127,7 +142,7 @@ def _prediction(preds: Tensor, options: Options) -> Tensor:
     return as_volumes(labels[:, 0] if has_channels else labels, options)
 
 
-def _from_channels(preds: Tensor, options: Options) -> Tensor:
+def _from_channels(preds: Tensor, size: Sequence[int], options: Options) -> Tensor:
     """Class scores as they are, and one-hot planes as labels."""
     one_hot = options.input_format == "one-hot"
     if preds.shape[1] == 0:
@@ -138,7 +153,11 @@ def _from_channels(preds: Tensor, options: Options) -> Tensor:
             f"Leave it out to take each pixel's highest class.{shapes.other_readings(preds, options)}"
         )
     if preds.is_floating_point():
-        return values.from_floating_planes(preds, options) if one_hot else preds
+        if one_hot and preds.shape[2:] == size:
+            return values.from_floating_planes(preds, options)
+        if one_hot and options.validate_args:
+            values.check_one_class_each(preds)
+        return preds
     if not one_hot:
         raise ValueError(
             f"`preds` of shape {shapes.shape(preds)} holds {preds.dtype}, so it is neither class scores, which "

@@ -5,11 +5,17 @@ from typing import Any
 from torch import Tensor
 
 from epr_torch._inputs.labels import Images
+from epr_torch._inputs.resizing import can_upsample
 from epr_torch._options import Options
 
 HOW_TO_DECLARE = (
     'Pass input_format="one-hot" if the planes are classes, or input_format="annotators" if each is one '
     "annotator's label map."
+)
+_UPSAMPLE = "A metric resizes logits for you if you pass upsample=True. For the loss, use F.interpolate first."
+_RESIZE = (
+    "Resize the prediction first: logits with F.interpolate, labels and masks by nearest neighbour. A metric's "
+    "upsample=True only enlarges class scores, or floating masks that have a `threshold`."
 )
 HOW_TO_MOVE_CHANNELS = (
     "Drop a last axis of one channel, move classes in front of the image's axes (`movedim`), and turn colours "
@@ -63,6 +69,8 @@ def check_target(target: Images, options: Options) -> None:
             f"maps, got {describe(target)}. For one image, add the batch axis to both sides: `preds[None]`, "
             f"`target[None]`.{other_readings(target[0] if isinstance(target, list) else target, options)}"
         )
+    if options.input_format == "objects":  # An image may hold no object.
+        shapes = [sizes[-dims:] for sizes in shapes]
     # torch.empty(0, 0, 0) is still an empty batch.
     if any(0 in (sizes if len(target) else sizes[:-dims]) for sizes in shapes):
         raise ValueError(
@@ -85,11 +93,13 @@ def check_match(preds: Images, target: Images, options: Options) -> None:
     devices = set()
     for i, (image, planes) in enumerate(pairs):
         if image.shape[-dims:] != planes.shape[-dims:]:
-            raise ValueError(
-                f"`preds` and `target` must have the same {'depth, ' * (dims == 3)}height and width in their last "
-                f"axes, got shapes {shape(image)} and {shape(planes)}{'' if both else f' for image {i}'}. Resize "
-                "the prediction first: class scores with F.interpolate, labels by nearest neighbour."
-            )
+            small = can_upsample(image.shape[both:], image.dtype, planes.shape[-dims:], options)
+            if not (small and options.upsample):
+                raise ValueError(
+                    f"`preds` and `target` must have the same {'depth, ' * (dims == 3)}height and width in their "
+                    f"last axes, got shapes {shape(image)} and {shape(planes)}"
+                    f"{'' if both else f' for image {i}'}. {_UPSAMPLE if small else _RESIZE}"
+                )
         devices |= {image.device, planes.device}
     if len(devices) > 1:
         raise ValueError(
@@ -115,10 +125,11 @@ def check_declared(preds: Images, target: Images, options: Options) -> None:
             )
     elif options.input_format == "index" and has_channels and preds.shape[1] > 1:
         shapes = {image.shape for image in target} if isinstance(target, list) else {target.shape[1:]}
-        if shapes == {preds.shape[1:]}:
+        if {sizes[: -options.spatial_dims] for sizes in shapes} == {preds.shape[1:2]}:
             raise ValueError(
-                f"`preds` and `target` both have shape {shape(preds)}, so they could be one-hot or multilabel. "
-                f"{HOW_TO_DECLARE} Multilabel masks are not supported.{other_readings(preds, options)}"
+                f"`preds` of shape {shape(preds)} and `target` have the same number of channels, so they could be "
+                f"one-hot or multilabel. {HOW_TO_DECLARE} Multilabel masks are not supported."
+                f"{other_readings(preds, options)}"
             )
 
 

@@ -62,6 +62,15 @@ def from_floating_planes(planes: Tensor, options: Options) -> Tensor:
     return labels.masked_fill(binary & (best == 0), planes.shape[1])
 
 
+def check_one_class_each(channels: Tensor) -> None:
+    """Refuse to upsample one-hot (B, C, ...) masks with gaps or overlaps, which would all become some class."""
+    if (_is_binary(channels) & (channels.sum(1) != 1).flatten(1).any(1)).any():
+        raise ValueError(
+            f"`preds` of shape {tuple(channels.shape)} holds masks with gaps or overlaps, but upsample=True "
+            "needs class scores. Pass the logits, or resize the masks by nearest neighbour."
+        )
+
+
 def _is_binary(planes: Tensor) -> Tensor:
     return ((planes == 0) | (planes == 1)).flatten(1).all(1)
 

@@ -12,6 +12,7 @@ from epr_torch._backends.contract import Backend
 from epr_torch._inputs.batch import Batch
 from epr_torch._inputs.labels import Images
 from epr_torch._inputs.values import nan_refusal
+from epr_torch._measures.upsampling import upsampled_labels
 from epr_torch._options import Options
 
 T = TypeVar("T")
@@ -24,7 +25,7 @@ def count(what: Count[T], batch: Batch, options: Options) -> T:
     """Apply `what` to a batch of at least one image."""
 
     def work(kernels: type[Backend]) -> T:
-        labels = _predicted_labels(kernels, batch.preds, options)
+        labels = _predicted_labels(kernels, batch, options)
         return what(kernels(batch.target, options.ignore_index), labels, options)
 
     return run(work, options.backend, batch.device)
@@ -47,17 +48,27 @@ def region_sums(target: Images, options: Options) -> list[RegionSums]:
     return run(work, options.backend, target[0].device) if len(target) else []
 
 
-def _predicted_labels(kernels: type[Backend], preds: Images, options: Options) -> Images:
-    found_nan = []
+def _predicted_labels(kernels: type[Backend], batch: Batch, options: Options) -> Images:
+    preds, found_nan = batch.preds, []
 
-    def labels(batch: Tensor) -> Tensor:
-        if not batch.is_floating_point():
-            return batch
-        found, nan = kernels.labels(batch, options.threshold, options.validate_args)
+    def labels(images: Tensor) -> Tensor:
+        if not images.is_floating_point():
+            return images
+        found, nan = kernels.labels(images, options.threshold, options.validate_args)
         found_nan.extend([] if nan is None else [nan])
         return found
 
-    result = [labels(image[None])[0] for image in preds] if isinstance(preds, list) else labels(preds)
+    def labels_of_one(image: Tensor, annotations: Tensor) -> Tensor:
+        if image.shape[-3:] == annotations.shape[-3:]:
+            return labels(image[None])[0]
+        return upsampled_labels(labels, image, annotations.shape[-options.spatial_dims :])
+
+    result: Images
+    if isinstance(preds, Tensor) and not (options.upsample and preds.shape[-3:] != batch.target[0].shape[-3:]):
+        result = labels(preds)
+    else:
+        result = [labels_of_one(*pair) for pair in zip(preds, batch.target, strict=True)]
+        result = torch.stack(result) if isinstance(preds, Tensor) else result
     # One wait, however long a list is.
     if found_nan and (torch.stack(found_nan).any() if len(found_nan) > 1 else found_nan[0]):
         raise nan_refusal("preds")

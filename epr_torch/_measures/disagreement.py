@@ -18,7 +18,7 @@ def disagreement(batch: Batch, options: Options) -> Images:
     maps = count(_maps, batch, options) if len(batch.preds) else []
     if isinstance(batch.preds, list):
         return maps
-    sides = batch.preds.shape[-options.spatial_dims :]
+    sides = (batch.target if isinstance(batch.target, Tensor) else batch.preds).shape[-options.spatial_dims :]
     return torch.stack(maps) if maps else batch.preds.new_zeros(0, 2, *sides, dtype=torch.float32)
 
 

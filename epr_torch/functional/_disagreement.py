@@ -25,6 +25,7 @@ def disagreement_map(
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
     threshold: float | None = None,
+    upsample: bool = False,
     backend: BackendName = "auto",
     validate_args: bool = True,
 ) -> Tensor | list[Tensor]:
@@ -44,10 +45,11 @@ def disagreement_map(
         granularity: A fixed mean region (height, width), in place of measuring each image.
         window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
 
@@ -70,6 +72,7 @@ def disagreement_map(
         input_format=input_format,
         spatial_dims=spatial_dims,
         threshold=threshold,
+        upsample=upsample,
         backend=backend,
         validate_args=validate_args,
     )

@@ -48,6 +48,7 @@ def extended_probabilistic_rand(
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
     threshold: float | None = None,
+    upsample: bool = False,
     backend: BackendName = "auto",
     validate_args: bool = True,
     reduction: Reduction = "mean",
@@ -72,10 +73,11 @@ def extended_probabilistic_rand(
         pairs: "awps" samples the pairs in the window, and "all" takes every pair.
         balanced: Weigh same-region and different-region pairs equally, so that predicting one region scores 0.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
         reduction: "mean" over the images that have a score, or "none" for shape (B,).
@@ -86,7 +88,7 @@ def extended_probabilistic_rand(
     Example:
         >>> import torch
         >>> target = torch.tensor([[0, 0, 1, 1]] * 4)
-        >>> extended_probabilistic_rand(7 - target, target)  # labels are only names
+        >>> extended_probabilistic_rand(7 - target, target)  # only the regions count, not their labels
         tensor(1.)
         >>> extended_probabilistic_rand(target.T, target)
         tensor(0.2000)
@@ -103,6 +105,7 @@ def extended_probabilistic_rand(
         input_format=input_format,
         spatial_dims=spatial_dims,
         threshold=threshold,
+        upsample=upsample,
         backend=backend,
         validate_args=validate_args,
     )
@@ -124,6 +127,7 @@ def probabilistic_rand(
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
     threshold: float | None = None,
+    upsample: bool = False,
     backend: BackendName = "auto",
     validate_args: bool = True,
     reduction: Reduction = "mean",
@@ -145,10 +149,11 @@ def probabilistic_rand(
         window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         pairs: "awps" samples the pairs in the window, and "all" takes every pair.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
         reduction: "mean" over the images that have a score, or "none" for shape (B,).
@@ -173,6 +178,7 @@ def probabilistic_rand(
         input_format=input_format,
         spatial_dims=spatial_dims,
         threshold=threshold,
+        upsample=upsample,
         backend=backend,
         validate_args=validate_args,
     )
@@ -193,6 +199,7 @@ def epr_terms(
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
     threshold: float | None = None,
+    upsample: bool = False,
     backend: BackendName = "auto",
     validate_args: bool = True,
 ) -> EPRTerms:
@@ -212,10 +219,11 @@ def epr_terms(
         granularity: A fixed mean region (height, width), in place of measuring each image.
         window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
 
@@ -239,6 +247,7 @@ def epr_terms(
         input_format=input_format,
         spatial_dims=spatial_dims,
         threshold=threshold,
+        upsample=upsample,
         backend=backend,
         validate_args=validate_args,
     )
@@ -262,6 +271,7 @@ def pair_confusion(
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
     threshold: float | None = None,
+    upsample: bool = False,
     backend: BackendName = "auto",
     validate_args: bool = True,
 ) -> Tensor:
@@ -282,10 +292,11 @@ def pair_confusion(
         window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
         pairs: "awps" samples the pairs in the window, and "all" takes every pair.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
 
@@ -309,6 +320,7 @@ def pair_confusion(
         input_format=input_format,
         spatial_dims=spatial_dims,
         threshold=threshold,
+        upsample=upsample,
         backend=backend,
         validate_args=validate_args,
     )

@@ -52,6 +52,7 @@ def adjusted_rand(
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
     threshold: float | None = None,
+    upsample: bool = False,
     backend: BackendName = "auto",
     validate_args: bool = True,
     reduction: Reduction = "mean",
@@ -71,10 +72,11 @@ def adjusted_rand(
 
     Args:
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
         reduction: "mean" over the images that have a score, or "none" for shape (B,).
@@ -92,6 +94,7 @@ def adjusted_rand(
         input_format=input_format,
         spatial_dims=spatial_dims,
         threshold=threshold,
+        upsample=upsample,
         backend=backend,
         validate_args=validate_args,
     )
@@ -107,6 +110,7 @@ def adapted_rand_error(
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
     threshold: float | None = None,
+    upsample: bool = False,
     backend: BackendName = "auto",
     validate_args: bool = True,
     reduction: Reduction = "mean",
@@ -126,10 +130,11 @@ def adapted_rand_error(
 
     Args:
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
         reduction: "mean" over the images that have a score, or "none" for shape (B,).
@@ -147,6 +152,7 @@ def adapted_rand_error(
         input_format=input_format,
         spatial_dims=spatial_dims,
         threshold=threshold,
+        upsample=upsample,
         backend=backend,
         validate_args=validate_args,
     )

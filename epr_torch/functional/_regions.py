@@ -27,6 +27,7 @@ def variation_of_information(
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
     threshold: float | None = None,
+    upsample: bool = False,
     backend: BackendName = "auto",
     validate_args: bool = True,
     reduction: Reduction = "mean",
@@ -42,10 +43,11 @@ def variation_of_information(
 
     Args:
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
         reduction: "mean" over the images that have a score, or "none" for shape (B,).
@@ -63,6 +65,7 @@ def variation_of_information(
         input_format=input_format,
         spatial_dims=spatial_dims,
         threshold=threshold,
+        upsample=upsample,
         backend=backend,
         validate_args=validate_args,
     )
@@ -78,6 +81,7 @@ def voi_terms(
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
     threshold: float | None = None,
+    upsample: bool = False,
     backend: BackendName = "auto",
     validate_args: bool = True,
 ) -> VOITerms:
@@ -89,10 +93,11 @@ def voi_terms(
 
     Args:
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
 
@@ -109,6 +114,7 @@ def voi_terms(
         input_format=input_format,
         spatial_dims=spatial_dims,
         threshold=threshold,
+        upsample=upsample,
         backend=backend,
         validate_args=validate_args,
     )
@@ -124,6 +130,7 @@ def segmentation_covering(
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
     threshold: float | None = None,
+    upsample: bool = False,
     backend: BackendName = "auto",
     validate_args: bool = True,
     reduction: Reduction = "mean",
@@ -140,10 +147,11 @@ def segmentation_covering(
 
     Args:
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         threshold: Turns one channel into the labels `preds > threshold`: 0.0 for logits, 0.5 for probabilities.
+        upsample: Resize logits or probabilities that are smaller than `target` by linear interpolation.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.
         validate_args: False skips the checks that read tensor values.
         reduction: "mean" over the images that have a score, or "none" for shape (B,).
@@ -161,6 +169,7 @@ def segmentation_covering(
         input_format=input_format,
         spatial_dims=spatial_dims,
         threshold=threshold,
+        upsample=upsample,
         backend=backend,
         validate_args=validate_args,
     )

@@ -59,8 +59,8 @@ def soft_epr_loss(
         pairs: "awps" samples the pairs in the window, and "all" takes every pair.
         balanced: Weigh same-region and different-region pairs equally, so that predicting one region scores 0.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
-        input_format: What a stack of maps holds: "annotators" or "one-hot" classes. The default, "index", also
-            reads annotators, but raises an error if they look one-hot.
+        input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
+            The default, "index", also reads annotators, but raises an error if they look one-hot.
         spatial_dims: 3 for volumes, where each (H, W) becomes (D, H, W).
         from_logits: False if `preds` holds probabilities.
         backend: "torch", "numba" or "triton". "auto" takes the fastest for the device.

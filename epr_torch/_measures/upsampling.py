@@ -1,0 +1,39 @@
+"""Labels from class scores that are smaller than their target, without holding all of them at full size."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from epr_torch._inputs.resizing import upsampled
+
+# About 24 MB of float32 at a time, which the allocator reuses. Fewer classes would not pay for their merging.
+_VALUES, _LEAST_CLASSES = 6 * 2**20, 8
+
+
+def upsampled_labels(label: Callable[[Tensor], Tensor], image: Tensor, size: Sequence[int]) -> Tensor:
+    """(D, H, W) labels from one image's (C, d, h, w) class scores, for a `size` of two or three axes.
+
+    `label` turns a batch of class scores into labels. The classes go through it in groups, and each pixel keeps
+    the first group's winner that no later one beats.
+    """
+
+    def enlarged(group: Tensor) -> Tensor:
+        return (upsampled(group[:, 0], size)[:, None] if len(size) == 2 else upsampled(group, size))[None]
+
+    def winners(group: Tensor) -> tuple[Tensor, Tensor]:
+        scores = enlarged(group)
+        found = label(scores).long()
+        return found[0], scores[0].gather(0, found)[0]
+
+    first, *others = image.tensor_split(math.ceil(len(image) / max(_LEAST_CLASSES, _VALUES // math.prod(size))))
+    if not others:
+        return label(enlarged(image))[0]
+    (labels, best), start = winners(first), len(first)
+    for group in others:
+        found, scores = winners(group)
+        # Later classes have higher numbers, so a maximum does what `where` would, and faster.
+        labels = torch.maximum(labels, (found + start) * (scores > best))
+        best, start = torch.maximum(best, scores), start + len(group)
+    return labels.to(torch.uint8 if len(image) <= 2**8 else torch.int32)
