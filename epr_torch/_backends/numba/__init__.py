@@ -12,7 +12,7 @@ from epr_torch._backends.contract import Contingency, SoftSums
 from epr_torch._backends.numba import contingency, counts, labels, pooled, soft
 from epr_torch._backends.numba.components import component_sums
 from epr_torch._backends.numba.memory import large_empty
-from epr_torch._backends.numba.relabel import relabel, relabel_prediction
+from epr_torch._backends.numba.relabel import relabel_prediction, relabel_target
 from epr_torch._backends.numba.runtime import Kernel, run_both, run_images, threads_for
 from epr_torch._backends.portable import PortableBackend
 from epr_torch._inputs.labels import Images, as_signed
@@ -26,7 +26,7 @@ class NumbaBackend(PortableBackend):
         self._annotations = images = _arrays(target, ignore)
         self._pixels = sum(annotations.size for annotations, _ in images)
         # Only the images in hand are kept, so that the next ones get memory that is already in the cache.
-        self._relabelled = lru_cache(threads_for(self._pixels))(lambda image: relabel(*images[image]))
+        self._relabelled = lru_cache(threads_for(self._pixels))(lambda image: relabel_target(*images[image]))
         self._components: dict[int, RegionSums] = {}
 
     @classmethod

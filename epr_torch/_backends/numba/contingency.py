@@ -39,7 +39,8 @@ def _cells(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
     cells, used, done = np.empty((_FIRST_ROOM, 3), np.int64), 0, 0
     while True:
-        used, done = _count(a, b, done, *hash_slots(len(cells), spare=_SMALL * _SMALL), cells, used)
+        slots = _slots(cells)
+        used, done = _count(a, b, done, *slots, cells, used and _index(*slots, cells, used))
         if done == len(a):
             return cells[:used].copy() if 2 * used < len(cells) else cells[:used]
         # Room for the rest if it goes on alike, but noise shows all of its few cells at the start.
@@ -48,21 +49,24 @@ def _cells(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         cells[:used] = full
 
 
+def _slots(cells: np.ndarray) -> tuple[np.ndarray, int]:
+    return hash_slots(len(cells), spare=_SMALL * _SMALL)
+
+
 def _table(found: list[np.ndarray], ignored: np.ndarray, ordered: bool) -> Contingency:
     """One table from the cells of a map's parts."""
-    cells = found[0] if len(found) == 1 else np.concatenate(found)
+    cells = found[0]
+    if len(found) > 1:
+        cells = np.concatenate(found)
+        cells = cells[: _index(*_slots(cells), cells, len(cells))]
     if len(ignored):
         cells = cells[~np.isin(cells[:, _ANNOTATED], ignored)]
     rows, columns, counts = cells.T
     if not len(counts):
         return Contingency(rows, columns, counts)
     rows, columns = _numbered(rows, ordered), _numbered(columns, ordered)
-    if not ordered and len(found) == 1:
-        return Contingency(rows, columns, counts)
-    keys = rows * (columns.max() + 1) + columns
-    order = keys.argsort()
-    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    return Contingency(rows[order[starts]], columns[order[starts]], np.add.reduceat(counts[order], starts))
+    order = (rows * (columns.max() + 1) + columns).argsort() if ordered else slice(None)
+    return Contingency(rows[order], columns[order], counts[order])
 
 
 def _numbered(labels: np.ndarray, without_gaps: bool) -> np.ndarray:
@@ -79,10 +83,22 @@ def _numbered(labels: np.ndarray, without_gaps: bool) -> np.ndarray:
 
 
 @kernel
+def _index(slots: Any, shift: int, cells: Any, count: int) -> int:
+    """Enter the first `count` cells in empty slots, and merge those that are equal. Returns how many are left."""
+    used = 0
+    for i in range(count):
+        if i + _AHEAD < count:
+            prefetch(slots, _hash(cells[i + _AHEAD, _PREDICTED], cells[i + _AHEAD, _ANNOTATED], shift))
+        predicted, annotated, pixels = cells[i, _PREDICTED], cells[i, _ANNOTATED], cells[i, _COUNT]
+        used = _add(
+            slots, _find(slots, cells, shift, predicted, annotated), cells, used, predicted, annotated, pixels
+        )
+    return used
+
+
+@kernel
 def _count(a: Any, b: Any, start: int, slots: Any, shift: int, cells: Any, used: int) -> tuple[int, int]:
     """Add pixels from `start` on to the `used` cells, while there is room. Returns how far both have got."""
-    for i in range(used):
-        slots[_find(slots, cells, shift, cells[i, _PREDICTED], cells[i, _ANNOTATED])] = i + 1
     for block in range(start + 1, len(a) + 1, SCAN):
         ends = run_ends(a, block, len(a) - block) | run_ends(b, block, len(a) - block)
         while ends:
@@ -92,15 +108,22 @@ def _count(a: Any, b: Any, start: int, slots: Any, shift: int, cells: Any, used:
                 prefetch(slots, _hash(a[start + _AHEAD], b[start + _AHEAD], shift))
             predicted, annotated = a[np.uint64(start)], b[np.uint64(start)]
             slot = _find(slots, cells, shift, predicted, annotated)
-            if slots[slot] == 0:
-                if used == len(cells):
-                    return used, start
-                cells[used, _PREDICTED], cells[used, _ANNOTATED], cells[used, _COUNT] = predicted, annotated, 0
-                used += 1
-                slots[slot] = used
-            cells[slots[slot] - np.uint64(1), _COUNT] += stop - start
+            if used == len(cells) and slots[slot] == 0:
+                return used, start
+            used = _add(slots, slot, cells, used, predicted, annotated, stop - start)
             start = stop
     return used, start
+
+
+@helper
+def _add(slots: Any, slot: Any, cells: Any, used: int, predicted: int, annotated: int, pixels: int) -> int:
+    """Add pixels to a slot's cell, which may be a new one. Returns the number of cells."""
+    if slots[slot] == 0:
+        cells[used, _PREDICTED], cells[used, _ANNOTATED], cells[used, _COUNT] = predicted, annotated, 0
+        used += 1
+        slots[slot] = used
+    cells[slots[slot] - np.uint64(1), _COUNT] += pixels
+    return used
 
 
 @helper

@@ -87,27 +87,34 @@ def _add_table(preds: Any, target: Any, complete: bool, here: int, strip: Any, n
     lanes, room = lanes_of(preds), _largest(preds)
     zero, predicted = splat(preds, 0, lanes), load(preds, here, lanes)
     for start in range(0, n, room):
-        stop, plane, j = min(start + room, n), 0, 0
-        while plane < len(target):
-            label = load(target, plane + here, lanes)
+        stop, origin, j = min(start + room, n), 0, 0
+        while origin < len(target):
+            label = load(target, origin + here, lanes)
             silent = together = joined = both = zero
-            if complete and plane:  # the annotators vote on the same pairs, so j is known from the first
+            # Three loops, since a comparison must not cross a branch.
+            if not complete:
                 for o in range(start, stop):
                     there = here + strip[_JUMP, np.uint64(o)]
-                    agrees = load(target, plane + there, lanes) == label
-                    together -= agrees
-                    both -= agrees & (load(preds, there, lanes) == predicted)
-            else:
-                for o in range(start, stop):
-                    there = here + strip[_JUMP, np.uint64(o)]
-                    other = load(target, plane + there, lanes)
-                    same = load(preds, there, lanes) == predicted
-                    if not complete:  # else the padding differs from every prediction
-                        silent -= other == zero
-                        same = same & (other != zero)
+                    other = load(target, origin + there, lanes)
+                    same = (load(preds, there, lanes) == predicted) & (other != zero)
+                    silent -= other == zero
                     together -= other == label
                     joined -= same
                     both -= same & (other == label)
+            elif origin == 0:  # the padding differs from every label and every prediction
+                for o in range(start, stop):
+                    there = here + strip[_JUMP, np.uint64(o)]
+                    agrees, same = load(target, there, lanes) == label, load(preds, there, lanes) == predicted
+                    together -= agrees
+                    joined -= same
+                    both -= agrees & same
+            else:  # the annotators vote on the same pairs, so j is known from the first
+                for o in range(start, stop):
+                    there = here + strip[_JUMP, np.uint64(o)]
+                    agrees = load(target, origin + there, lanes) == label
+                    together -= agrees
+                    both -= agrees & (load(preds, there, lanes) == predicted)
+            if not complete or origin == 0:
                 j = total(joined & (label != zero))
             t, n11 = total(together & (label != zero)), total(both & (label != zero))
             if complete:
@@ -118,7 +125,7 @@ def _add_table(preds: Any, target: Any, complete: bool, here: int, strip: Any, n
             sums[1] += j - n11
             sums[2] += t - n11
             sums[3] += n11
-            plane += len(preds)
+            origin += len(preds)
 
 
 @helper
@@ -154,13 +161,13 @@ def tally(target: Any, length: int, here: int, there: int, zero: Any) -> Any:
     """For as many pairs as `zero` has lanes: how many annotators put each together, and how many vote at all."""
     lanes = lanes_of(zero)
     together = voting = zero
-    plane = 0
-    while plane < len(target):
-        a, b = load(target, plane + here, lanes), load(target, plane + there, lanes)
+    origin = 0
+    while origin < len(target):
+        a, b = load(target, origin + here, lanes), load(target, origin + there, lanes)
         kept = (a != zero) & (b != zero)
         voting -= kept
         together -= kept & (a == b)
-        plane += length
+        origin += length
     return together, voting
 
 

@@ -10,16 +10,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import as_strided
 from torch import Tensor
 
-from epr_torch._backends.numba.memory import aligned_zeros
+from epr_torch._backends.numba.memory import aligned_zeros, flat_view
 from epr_torch._backends.numba.runtime import helper, kernel, run, threads_for
 from epr_torch._backends.numba.simd import (
-    VECTOR_BYTES,
+    CACHE_LINE,
     bits,
     highest,
-    lanes_of,
+    line_of,
     load,
     load_part,
     lowest_bit,
@@ -59,36 +58,46 @@ def labels(scores: Tensor, threshold: float | None) -> tuple[Tensor, bool]:
     rows = max(1, _SLAB // (classes * width))
     slices = max(1, rows // height)
     tasks = [
-        (values[i, :, z : z + slices, y : y + rows], out[i, z : z + slices, y : y + rows], top, floor)
+        (values[i, :, z : z + slices, y : y + rows], out[i, z : z + slices, y : y + rows], top, infinity, floor)
         for i, z, y in product(range(images), range(0, depth, slices), range(0, height, rows))
     ]
-    return torch.from_numpy(out), max(run(_label_slab, tasks, threads_for(values.size))) > infinity
+    return torch.from_numpy(out), any(run(_label_slab, tasks, threads_for(values.size)))
 
 
-def _label_slab(slab: np.ndarray, out: np.ndarray, top: int, floor: tuple[int, int]) -> int:
-    """Fill `out`, and return the largest magnitude. `top` has all of a magnitude's bits set."""
-    classes, size = len(slab), slab.itemsize
-    by_pixel = classes >= _FEW and slab.strides[0] == size
-    # Each reshape is a view where the strides allow.
-    table = slab.transpose(1, 2, 3, 0).reshape(-1, classes) if by_pixel else slab.reshape(classes, -1)
-    if table.strides[1] != size:
-        table = table.copy()
-    stride = table.strides[0] // size
-    flat = as_strided(table, ((len(table) - 1) * stride + table.shape[1],), (size,))
-    if by_pixel:
-        return _by_pixel(
-            flat, classes, stride, out.ravel(), top, aligned_zeros(classes + VECTOR_BYTES, flat.dtype)
+def _label_slab(slab: np.ndarray, out: np.ndarray, top: int, infinity: int, floor: tuple[int, int]) -> bool:
+    """Fill `out`, and return whether any score is NaN. `top` has all of a magnitude's bits set."""
+    classes, depth, height, width = slab.shape
+    size = slab.itemsize
+    if classes >= _FEW and slab.strides[0] == size:
+        table = slab.transpose(1, 2, 3, 0).reshape(-1, classes)  # a view where the strides allow
+        flat, (stride, _) = flat_view(table if table.strides[1] == size else table.copy())
+        return (
+            _by_pixel(flat, classes, stride, out.ravel(), top, aligned_zeros(classes + CACHE_LINE, flat.dtype))
+            > infinity
         )
-    bests, winners = aligned_zeros(2 * _BLOCK // size, flat.dtype).reshape(2, -1)
-    return _by_plane(flat, classes, stride, out.ravel(), top, *floor, bests, winners)
+
+    def by_class(values: np.ndarray, found: np.ndarray) -> bool:
+        flat, strides = flat_view(values)
+        bests, winners = aligned_zeros(2 * _BLOCK // size, flat.dtype).reshape(2, -1)
+        return _by_class(flat, classes, strides[0], found, top, *floor, bests, winners) > infinity
+
+    pitch = slab.strides[2] // size
+    if depth == 1 and slab.strides[3] == size and width < pitch <= 2 * width:
+        # A crop is read with the gaps between its rows, which is quicker than a copy. But a NaN may be in a gap.
+        uncropped = np.empty((height, pitch), out.dtype)
+        if not by_class(slab, uncropped.ravel()[: (height - 1) * pitch + width]):
+            out[0] = uncropped[:, :width]
+            return False
+    table = slab.reshape(classes, -1)
+    return by_class(table if table.strides[1] == size else table.copy(), out.ravel())
 
 
 @kernel
-def _by_plane(
+def _by_class(
     scores: Any, classes: int, stride: int, out: Any, top: int, floor: int, first: int, bests: Any, winners: Any
 ) -> int:
     """For classes that are `stride` apart, each with its pixels side by side."""
-    lanes = lanes_of(scores)
+    lanes = line_of(scores)
     largest = zero = splat(scores, 0, lanes)
     magnitude = splat(scores, top, lanes)
     for block in range(0, len(out), len(bests)):
@@ -117,7 +126,7 @@ def _by_plane(
 @kernel
 def _by_pixel(scores: Any, classes: int, stride: int, out: Any, top: int, keys: Any) -> int:
     """For pixels that are `stride` apart, each with its classes side by side."""
-    lanes = lanes_of(scores)
+    lanes = line_of(scores)
     largest = zero = splat(scores, 0, lanes)
     magnitude, lowest = splat(scores, top, lanes), splat(scores, -top, lanes)
     last = (classes - 1) // lanes * lanes

@@ -1,4 +1,4 @@
-"""Buffers for the loss, much of whose time would go to the first touch of their pages."""
+"""Buffers and views for the kernels."""
 
 import ctypes
 import mmap
@@ -7,16 +7,17 @@ from contextlib import suppress
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import as_strided
 from torch import Tensor
 
-from epr_torch._backends.numba.simd import VECTOR_BYTES
+from epr_torch._backends.numba.simd import CACHE_LINE
 
 # glibc always maps a block of this size afresh, and gives it back to the system when it is freed.
 _LARGE = 1 << 25
 
 
 def large_empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """An ordinary CPU tensor. For a large one Linux is asked for huge pages, as NumPy does for its arrays."""
+    """An ordinary CPU tensor. A large one asks Linux for huge pages, which are much quicker to touch first."""
     tensor = torch.empty(shape, dtype=dtype, device="cpu")
     if tensor.nbytes >= _LARGE and hasattr(mmap, "MADV_HUGEPAGE"):
         skipped = -tensor.data_ptr() % mmap.PAGESIZE
@@ -27,7 +28,14 @@ def large_empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
 
 
 def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
-    """Zeros that start at a multiple of a vector's size."""
-    zeros = np.zeros(size + VECTOR_BYTES // dtype.itemsize, dtype)
-    start = -zeros.ctypes.data % VECTOR_BYTES // dtype.itemsize
+    """Zeros that start at a cache line."""
+    zeros = np.zeros(size + CACHE_LINE // dtype.itemsize, dtype)
+    start = -zeros.ctypes.data % CACHE_LINE // dtype.itemsize
     return zeros[start : start + size]
+
+
+def flat_view(array: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
+    """The memory from an array's first item to its last, gaps included, and its strides in items."""
+    strides = tuple(stride // array.itemsize for stride in array.strides)
+    size = 1 + sum((side - 1) * stride for side, stride in zip(array.shape, strides, strict=True))
+    return as_strided(array, (size,), (array.itemsize,)), strides

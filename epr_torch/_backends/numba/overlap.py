@@ -1,181 +1,196 @@
-"""The loss's overlap and its gradient in one slice. `contract.SoftSums` defines them, and `grad_p`.
+"""The loss's overlap and its gradient in a stack of slices. `contract` defines the overlap and `grad_p`.
 
-Rows that are a whole number of steps apart pair only with each other. Such a set of rows goes from input to
+Rows that are a whole number of steps apart pair only with each other. A band of such rows goes from input to
 gradient while it is in the cache, and writes to no other row. The result therefore does not depend on the
 number of threads.
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from epr_torch._awps.pairs import Grid, offset_table
 from epr_torch._backends.numba.counts import tally
-from epr_torch._backends.numba.memory import aligned_zeros
+from epr_torch._backends.numba.memory import aligned_zeros, flat_view
 from epr_torch._backends.numba.probabilities import LANES, dot, read_rows, softmax_backward, write_row
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import convert, load, splat, store, total
 from epr_torch._backends.numba.slices import Stack, position
 
-# Classes whose sums stay in registers across the offsets.
-_GROUP = 2
+# The partners whose weights are listed at a time. With more, their rows would leave the first-level cache.
+_CHUNK = 32
+# A slice with at most so many class scores stays in the cache whole.
+_SMALL = 1 << 16
+# A band also reads the rows that its window reaches, so it is this many windows high.
+_WINDOWS = 16
 # The columns of a list of partners: the offset, and the distance in the indices and in the probabilities.
-_DY, _DX, _IN_INDEX, _IN_P = range(4)
+_DY, _DX, _IN_INDICES, _IN_P = range(4)
+# A pixel's partners: those of its own sweep, then the anchors that reach it in the even and in the odd sweep.
+_LISTS = 3
 
 
-def slice_overlaps(
-    preds: np.ndarray,
-    is_half: bool,
-    from_logits: bool,
-    gradient: np.ndarray,
-    target: np.ndarray,
-    ratio: float,
-    stack: Stack,
-    grid: Grid,
-    firsts: range,
+class Scores(NamedTuple):
+    """A stack's (C, slices, H, W) class scores, and where their gradient goes. Rows must be contiguous."""
+
+    values: np.ndarray
+    is_half: bool
+    """Whether integer `values` are the bits of float16, rather than of bfloat16."""
+    from_logits: bool
+    gradient: np.ndarray
+    """It is empty if none is wanted."""
+    add: bool
+    """Whether to add to the gradient, rather than to overwrite it."""
+
+
+def bands(classes: int, stack: Stack, grid: Grid) -> list[range]:
+    """A slice's rows, in parts that can be worked on side by side."""
+    if classes * stack.height * stack.width <= _SMALL:
+        return [range(stack.height)]
+    size = _WINDOWS * (grid.count_y - 1)
+    related = [range(first, stack.height, grid.step_y) for first in range(min(grid.step_y, stack.height))]
+    return [rows[i : i + size] for rows in related for i in range(0, len(rows), size)]
+
+
+def band_overlaps(
+    scores: Scores, target: np.ndarray, ratio: float, stack: Stack, grid: Grid, own: Sequence[range]
 ) -> list[float]:
-    """The overlap of rows `first`, `first + step`, ... for each of `firsts` in each slice.
+    """The overlap of some `bands` in each slice. A vote for "apart" counts `ratio` times.
 
-    `preds` and `gradient` have a flat (C, H, W) row for each slice; empty rows skip the gradient's work. A signed
-    lane of `target` must hold K.
+    `target` is laid out, and a signed lane of it must hold K.
     """
-    offsets, dtype, step = offset_table(grid), gradient.dtype, grid.step_y
-    classes = preds.shape[1] // (stack.height * stack.width)
-    # The distance from one class to the next, and from one half row to the next.
+    offsets, dtype, classes, step = offset_table(grid), scores.gradient.dtype, len(scores.values), own[0].step
+    reach = (grid.count_y - 1) * grid.step_y
+    read = [
+        range(max(rows.start - reach, rows.start % step), min(rows.stop + reach, stack.height), step)
+        for rows in own
+    ]
+    # The distance from one class to the next, and from one half row to the next. Classes are taken in twos.
     blocks = math.ceil(stack.width / (2 * LANES))
     line = (blocks + 1) * LANES
-    half = math.ceil(classes / _GROUP) * _GROUP * line
+    half = (classes + classes % 2) * line
     shape = classes, stack.height, stack.width, line, half
-    p = aligned_zeros(LANES + 2 * math.ceil(stack.height / step) * half, dtype)
-    # For each vector of a half row, its partners in one other row. Both sweeps can reach that row.
-    listed = blocks * 2 * grid.count_x
+
+    p = aligned_zeros(LANES + 2 * max(map(len, read)) * half, dtype)
+    partners, lengths = np.empty((4 * _LISTS, len(offsets), 4), np.int64), np.empty(4 * _LISTS, np.int64)
+    _list_partners(offsets, step, stack.pitch, half, partners, lengths)
+    listed = blocks * _CHUNK
     weighed = aligned_zeros(listed * LANES, dtype), np.empty(listed, np.int64), np.empty(blocks, np.int64)
-    scratch = aligned_zeros(2 * half, dtype), weighed, np.empty((len(offsets), 4), np.int64)
-    offsets = np.column_stack([offsets, offsets[:, 1] // step])
+    scratch = aligned_zeros(2 * half, dtype), weighed, partners, lengths
+    values, (per_class, per_slice, per_row, _) = flat_view(scores.values)
+    gradient, strides = flat_view(scores.gradient) if scores.gradient.size else (scores.gradient.ravel(), (0,) * 4)
 
     found = []
     for s in range(stack.slices):
-        layout = s * stack.length, stack.pitch, stack.slices * stack.length
-        for first in firsts:
-            read_rows(preds[s], is_half, from_logits, p, shape, first, step)
-            found.append(
-                _overlap(p, from_logits, gradient[s], target, ratio, layout, offsets, scratch, shape, first, step)
-            )
+        source, layout = (
+            (s * per_slice, per_class, per_row),
+            (s * stack.length, stack.pitch, stack.slices * stack.length),
+        )
+        out = gradient, s * strides[1], strides[0], strides[2], scores.add
+        for rows, near in zip(own, read, strict=True):
+            read_rows(values, source, scores.is_half, scores.from_logits, p, shape, (near.start, near.stop, step))
+            at, band = LANES + 2 * half * near.index(rows.start), (rows.start, min(rows.stop, stack.height), step)
+            found.append(_overlap(p, at, scores.from_logits, out, target, ratio, layout, scratch, shape, band))
     return found
+
+
+@kernel
+def _list_partners(offsets: Any, step: int, pitch: int, half: int, partners: Any, lengths: Any) -> None:
+    """The lists for each parity of a pixel's row and column, by rising |dy|. `p` holds every `step`-th row."""
+    for i in range(len(lengths)):
+        y, x, kind, n = i // _LISTS >> 1, i // _LISTS & 1, i % _LISTS, 0
+        for o in range(len(offsets)):
+            sweep, sign = offsets[o, 0], -1 if kind else 1
+            dy, dx = sign * offsets[o, 1], sign * offsets[o, 2]
+            anchor_y, anchor_x = (y + dy, x + dx) if kind else (y, x)
+            if anchor_y & 1 == sweep and anchor_x & 1 == sweep and (kind == 0 or kind == 1 + sweep):
+                partners[i, n, _DY], partners[i, n, _DX] = dy, dx
+                partners[i, n, _IN_INDICES] = position(dy, x + dx, pitch) - position(0, x, pitch)
+                partners[i, n, _IN_P] = (2 * (dy // step) + ((x + dx) & 1) - x) * half + ((x + dx) >> 1)
+                n += 1
+        lengths[i] = n
 
 
 @kernel
 def _overlap(
     p: Any,
+    at: int,
     from_logits: bool,
-    gradient: Any,
+    out: Any,
     target: Any,
     ratio: float,
     layout: Any,
-    offsets: Any,
     scratch: Any,
     shape: Any,
-    first: int,
-    step: int,
+    rows: Any,
 ) -> float:
-    grad_p, weighed, partners = scratch
+    """The overlap of a band whose first row is `at` in `p`."""
+    grad_p, weighed, partners, lengths = scratch
+    gradient, first, per_class, per_row, add = out
     origin, pitch, length = layout
     classes, height, width, line, half = shape
-    overlap, at = 0.0, LANES
-    for y in range(first, height, step):
+    overlap = 0.0
+    for y in range(*rows):
         for i in range(0, len(grad_p), LANES):
             store(grad_p, i, splat(grad_p, 0, LANES))
         for parity in range(2):
-            own, start = parity * half, origin + position(y, parity, pitch)
-            # First from the anchors, which is all that the value needs, then from the pairs' other ends.
-            for sign in range(1, -2 if len(gradient) else 0, -2):
-                count = _partners(offsets, sign, y, parity, height, pitch, half, partners)
-                # One row of partners at a time, so that it stays in the first-level cache for all dx.
-                done = 0
-                while done < count:
-                    done = _weigh(target, ratio, length, start, parity, width, partners, done, count, weighed)
-                    for c in range(own, own + half, _GROUP * line):
+            own, here = parity * half, origin + position(y, parity, pitch)
+            # The value needs each pair once only, from its anchor.
+            for kind in range(_LISTS if len(gradient) else 1):
+                which = (2 * (y & 1) + parity) * _LISTS + kind
+                count = lengths[which]
+                while count and not 0 <= y + partners[which, count - 1, _DY] < height:
+                    count -= 1
+                for start in range(0, count, _CHUNK):
+                    chunk = partners[which, start : min(start + _CHUNK, count)]
+                    _weigh(target, ratio, length, here, parity, width, chunk, weighed)
+                    for c in range(own, own + half, 2 * line):
                         _gather(p, at + c, line, weighed, grad_p, c)
-                if sign > 0:
+                if kind == 0:
                     for i in range(own, own + line - LANES, LANES):
                         overlap += total(dot(p, at + i, grad_p, i, classes, line))
             if len(gradient) and from_logits:
                 for i in range(own, own + line - LANES, LANES):
                     softmax_backward(p, at + i, grad_p, i, classes, line)
-        if len(gradient):
-            for c in range(classes):
-                write_row(grad_p, c * line, half, gradient, (c * height + y) * width, width)
+        for c in range(classes if len(gradient) else 0):
+            write_row(grad_p, c * line, half, gradient, first + c * per_class + y * per_row, width, add)
         at += 2 * half
     return overlap
 
 
 @helper
-def _partners(offsets: Any, sign: int, y: int, parity: int, height: int, pitch: int, half: int, out: Any) -> int:
-    """List a half row's partners, at the far end (`sign` 1) or at the anchor (-1) of their pair.
-
-    `offsets` has a fourth column, with dy in steps.
-    """
-    n = 0
-    for o in range(len(offsets)):
-        dy, dx = sign * offsets[o, 1], sign * offsets[o, 2]
-        anchor_y, anchor_x = (y, parity) if sign > 0 else (y + dy, parity + dx)
-        if 0 <= y + dy < height and anchor_y & 1 == offsets[o, 0] and anchor_x & 1 == offsets[o, 0]:
-            x = parity + dx
-            out[n, _DY], out[n, _DX] = dy, dx
-            out[n, _IN_INDEX] = position(dy, x, pitch) - position(0, parity, pitch)
-            out[n, _IN_P] = (2 * sign * offsets[o, 3] + (x & 1) - parity) * half + (x >> 1)
-            n += 1
-    return n
-
-
-@helper
 def _weigh(
-    target: Any,
-    ratio: float,
-    length: int,
-    here: int,
-    x: int,
-    width: int,
-    partners: Any,
-    start: int,
-    count: int,
-    weighed: Any,
-) -> int:
-    """List w, vector by vector of a half row, for the partners from `start` on that lie in one row.
-
-    The half row begins at `here` in the indices, with column `x`. Returns the next row's first partner.
-    """
+    target: Any, ratio: float, length: int, here: int, x: int, width: int, partners: Any, weighed: Any
+) -> None:
+    """List w for these partners, vector by vector of the half row that begins `here`, with column `x`."""
     weights, jumps, ends = weighed
-    stop = start
-    while stop < count and partners[stop, _DY] == partners[start, _DY]:
-        stop += 1
-    n, zero = 0, splat(target, 0, LANES)
+    n, zero, ratios = 0, splat(target, 0, LANES), splat(weights, ratio, LANES)
     for block in range(len(ends)):
-        for o in range(np.uint64(start), np.uint64(stop)):
+        for o in range(len(partners)):
             if -2 * LANES < x + partners[o, _DX] < width:
-                together, voting = tally(target, length, here, here + partners[o, _IN_INDEX], zero)
-                apart = convert(weights, voting - together) * splat(weights, ratio, LANES)
-                store(weights, n * LANES, convert(weights, together) - apart)
+                together, voting = tally(target, length, here, here + partners[o, _IN_INDICES], zero)
+                store(
+                    weights, n * LANES, convert(weights, together) - convert(weights, voting - together) * ratios
+                )
                 jumps[np.uint64(n)] = partners[o, _IN_P]
                 n += 1
         ends[block] = n
         here, x = here + LANES, x + 2 * LANES
-    return stop
 
 
 @helper
 def _gather(p: Any, at: int, line: int, weighed: Any, grad_p: Any, to: int) -> None:
-    """Add the listed partners' weighted probabilities to a half row's grad_p, for one group of classes."""
+    """Add the listed partners' weighted probabilities to a half row's `grad_p`, for two classes."""
     weights, jumps, ends = weighed
     start = 0
     for block in range(len(ends)):
-        f0, f1 = load(grad_p, to, LANES), load(grad_p, to + line, LANES)
+        first, second = load(grad_p, to, LANES), load(grad_p, to + line, LANES)
         for o in range(start, ends[block]):
             w = load(weights, o * LANES, LANES)
             there = at + jumps[np.uint64(o)]
-            f0 += w * load(p, there, LANES)
-            f1 += w * load(p, there + line, LANES)
-        store(grad_p, to, f0)
-        store(grad_p, to + line, f1)
+            first += w * load(p, there, LANES)
+            second += w * load(p, there + line, LANES)
+        store(grad_p, to, first)
+        store(grad_p, to + line, second)
         start, at, to = ends[block], at + LANES, to + LANES

@@ -10,8 +10,9 @@ import numpy as np
 from epr_torch._backends.numba.floats import exp, widen
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import (
+    VECTOR_BYTES,
     interleave,
-    lanes_of,
+    line_of,
     load,
     load_part,
     maximum,
@@ -21,20 +22,26 @@ from epr_torch._backends.numba.simd import (
     unzip,
 )
 
-LANES = 32
+LANES = VECTOR_BYTES // 2  # two vectors of float32
 
 
 @kernel
-def read_rows(preds: Any, is_half: bool, from_logits: bool, p: Any, shape: Any, first: int, step: int) -> None:
-    """Fill `p` from rows `first`, `first + step`, ... of flat (C, H, W) scores: floats, or 16-bit floats' bits."""
-    classes, height, width, line, half = shape
+def read_rows(
+    preds: Any, strides: Any, is_half: bool, from_logits: bool, p: Any, shape: Any, rows: tuple[int, int, int]
+) -> None:
+    """Fill `p` from a range of rows of class scores, which are floats or the bits of 16-bit floats.
+
+    `strides` has where the slice starts in `preds`, and the distances between its classes and its rows.
+    """
+    classes, _, width, line, half = shape
+    origin, per_class, per_row = strides
     at = LANES
-    for y in range(first, height, step):
+    for y in range(*rows):
         for c in range(classes):
-            row = (c * height + y) * width
-            following = row + (height if c < classes - 1 else step - c * height) * width
+            row = origin + c * per_class + y * per_row
+            following = row + per_class if c < classes - 1 else origin + (y + rows[2]) * per_row
             for x in range(0, width, 2 * LANES):
-                for i in range(0, 2 * LANES, lanes_of(preds)):
+                for i in range(0, 2 * LANES, line_of(preds)):
                     prefetch(preds, following + x + i)
                 left = load_part(preds, row + x, width - x, LANES)
                 right = load_part(preds, row + x + LANES, max(width - x - LANES, 0), LANES)
@@ -81,12 +88,15 @@ def softmax_backward(p: Any, at: int, grad_p: Any, to: int, classes: int, line: 
 
 
 @helper
-def write_row(halves: Any, at: int, half: int, destination: Any, start: int, width: int) -> None:
-    """Interleave two half rows."""
+def write_row(halves: Any, at: int, half: int, out: Any, start: int, width: int, add: bool) -> None:
+    """Interleave two half rows, and store them or `add` them to what is there."""
     whole = width - width % (2 * LANES)
     for x in range(0, whole, 2 * LANES):
         low, high = interleave(load(halves, at + (x >> 1), LANES), load(halves, at + half + (x >> 1), LANES))
-        store(destination, start + x, low)
-        store(destination, start + x + LANES, high)
+        if add:
+            low, high = low + load(out, start + x, LANES), high + load(out, start + x + LANES, LANES)
+        store(out, start + x, low)
+        store(out, start + x + LANES, high)
     for x in range(whole, width):
-        destination[np.uint64(start + x)] = halves[np.uint64(at + (x & 1) * half + (x >> 1))]
+        value, i = halves[np.uint64(at + (x & 1) * half + (x >> 1))], np.uint64(start + x)
+        out[i] = out[i] + value if add else value

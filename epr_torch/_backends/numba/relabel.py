@@ -12,7 +12,6 @@ from epr_torch._awps.rule import RegionSums
 from epr_torch._backends.numba.runs import BOX, GOLDEN, SCAN, add_run, box_sums, hash_slots, read_ahead, run_ends
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import (
-    VECTOR_BYTES,
     bits,
     convert,
     lanes_of,
@@ -24,6 +23,8 @@ from epr_torch._backends.numba.simd import (
 
 # The dtypes to try, each with room for so many labels in a map.
 _ROOMS = (np.uint8, 2**8 - 1), (np.uint16, 2**16 - 1), (np.uint32, 2**20), (np.uint32, 2**31)
+# The indices that a vector may read or write past the last.
+OVERHANG = 64
 _NOTHING = np.empty(0, np.int64)
 
 
@@ -39,12 +40,12 @@ class Relabelled(NamedTuple):
     sums: RegionSums = ()
 
 
-def relabel(annotations: np.ndarray, ignored: np.ndarray) -> Relabelled:
+def relabel_target(annotations: np.ndarray, ignored: np.ndarray) -> Relabelled:
     """Relabel (K, D, H, W) labels in the narrowest dtype that numbers them, and holds K with a sign."""
     labels, sums = annotations.ravel(), np.empty((len(annotations), 4), np.int64)
     for dtype, room in _ROOMS:
         if 2 * len(annotations) <= room:
-            indices = np.empty(len(labels) + VECTOR_BYTES, dtype)
+            indices = np.empty(len(labels) + OVERHANG, dtype)
             # Entry 0 is none, and the ignored labels come next.
             entries = len(ignored) + min(room, len(labels) // len(annotations))
             table = *hash_slots(entries), np.empty(1 + entries, np.int64), np.empty((1 + entries, BOX), np.int64)
@@ -57,11 +58,11 @@ def relabel(annotations: np.ndarray, ignored: np.ndarray) -> Relabelled:
 
 def relabel_prediction(labels: np.ndarray) -> Relabelled:
     """Relabel a (D, H, W) map that needs no boxes."""
-    flat, indices = labels.ravel(), np.empty(labels.size + VECTOR_BYTES, np.uint8)
+    flat, indices = labels.ravel(), np.empty(labels.size + OVERHANG, np.uint8)
     if _relabel_bytes(flat, indices):
         return Relabelled(indices, (1, *labels.shape))
     del indices  # so that large ids need no more memory than small ones
-    return relabel(flat.reshape(1, *labels.shape), _NOTHING)
+    return relabel_target(flat.reshape(1, *labels.shape), _NOTHING)
 
 
 @kernel

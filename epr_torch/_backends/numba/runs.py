@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from epr_torch._backends.numba.runtime import helper
-from epr_torch._backends.numba.simd import bits, lanes_of, load_part, prefetch
+from epr_torch._backends.numba.simd import bits, line_of, load_part, prefetch
 
 SCAN = 32
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -26,7 +26,7 @@ def hash_slots(entries: int, spare: int = 0) -> tuple[np.ndarray, int]:
 @helper
 def read_ahead(labels: Any, at: int) -> None:
     """Ask for `SCAN` labels that will soon be read."""
-    for i in range(0, SCAN, lanes_of(labels)):
+    for i in range(0, SCAN, line_of(labels)):
         prefetch(labels, at + _AHEAD + i)
 
 

@@ -3,6 +3,9 @@
 A `Vector` is plain LLVM vector IR, which LLVM lowers to whatever the CPU has: nothing here is tied to an
 instruction set. Operators work lane by lane, and a comparison of integers gives lanes of all ones or all
 zeros (`>` reads them as signed). Loads and stores take flat, contiguous arrays and check no bounds.
+
+Use a comparison where it is made. If its result crosses a branch, LLVM carries it as one bit a lane, and without
+AVX-512 it then works lane by lane. `tests/backends/numba/test_vectors.py` reads the assembly for that fault.
 """
 
 import operator
@@ -10,11 +13,15 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-VECTOR_BYTES = 64
+CACHE_LINE = 64
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# One register with AVX-512 or AVX2, and two with NEON. Wider vectors would leave too few registers for the sums.
+VECTOR_BYTES = 64 if "+avx512bw" in _FEATURES else 32
 
 _I32 = ir.IntType(32)
 _I64 = ir.IntType(64)
@@ -97,6 +104,13 @@ def lanes_of(typing: Any, array: Any) -> Any:
     """How many of the array's items fill a vector, or a vector's own number, as a compile-time constant."""
     lanes = array.lanes if isinstance(array, Vector) else VECTOR_BYTES * 8 // array.dtype.bitwidth
     return types.literal(lanes)(array), lambda *_: _I64(lanes)
+
+
+@intrinsic
+def line_of(typing: Any, array: Any) -> Any:
+    """The same for a cache line, which is the unit of the kernels that wait for memory."""
+    items = CACHE_LINE * 8 // array.dtype.bitwidth
+    return types.literal(items)(array), lambda *_: _I64(items)
 
 
 @intrinsic(prefer_literal=True)
@@ -215,8 +229,9 @@ def total(typing: Any, vector: Any) -> Any:
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes = vector.lanes
         if not is_float:
-            wide = builder.zext(args[0], ir.VectorType(_I64, lanes))
-            return call(builder, f"llvm.vector.reduce.add.v{lanes}i64", _I64, wide)
+            word = _I32 if vector.dtype.bitwidth < 32 else _I64
+            wide = builder.zext(args[0], ir.VectorType(word, lanes))
+            return builder.zext(call(builder, f"llvm.vector.reduce.add.v{lanes}{word}", word, wide), _I64)
         sums = args[0]
         if vector.dtype == types.float32:
             sums = builder.fpext(sums, ir.VectorType(ir.DoubleType(), lanes))

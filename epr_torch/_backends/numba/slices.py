@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from epr_torch._backends.numba.relabel import Relabelled
+from epr_torch._backends.numba.relabel import OVERHANG, Relabelled
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import VECTOR_BYTES, convert, load, splat, store, unzip
 
 _PAD = VECTOR_BYTES
-_LANES = VECTOR_BYTES // 2
+_LANES = OVERHANG // 2
 # The pixels in a stack, which stays in the cache while its pairs are counted.
 _STACK = 1 << 17
 # Slices across the last axis share their cache lines, so at least this many are read together.

@@ -8,7 +8,7 @@ from epr_torch._awps.pairs import Window, families
 from epr_torch._backends.contract import apart_total
 from epr_torch._backends.numba import counts
 from epr_torch._backends.numba.memory import large_empty
-from epr_torch._backends.numba.overlap import slice_overlaps
+from epr_torch._backends.numba.overlap import Scores, band_overlaps, bands
 from epr_torch._backends.numba.relabel import Relabelled
 from epr_torch._backends.numba.runtime import run
 from epr_torch._backends.numba.slices import Stack, lay_out, stacks
@@ -30,10 +30,6 @@ def image_sums(
     values = (preds.view(torch.int16) if preds.element_size() == 2 else preds).numpy()
     wide = np.dtype(np.float64 if preds.dtype == torch.float64 else np.float32)
     axes = families(preds.shape)
-    # An image's gradient is written where it belongs. A volume's is added up from the three families.
-    is_image = len(axes) == 1
-    if gradient is not None and not is_image:
-        gradient.numpy().fill(0)
     # The annotators' side of the table is the same for any prediction, so the first of them serves as one.
     anyone = target._replace(shape=(1, *target.shape[1:]))
     n00, n01, n10, n11 = counts.count(counts.table, anyone, target, window, threads)
@@ -41,19 +37,21 @@ def image_sums(
     ratio = apart / (n00 + n01) if apart else 1.0
 
     def stack_sums(stack: Stack, threads: int) -> list[float]:
-        slices = np.ascontiguousarray(stack.of(values).swapaxes(0, 1))
-        rows = slices.reshape(stack.slices, -1)
-        if gradient is not None and is_image:
-            out = gradient.numpy().reshape(rows.shape)
-        else:
-            out = np.empty((stack.slices, 0) if gradient is None else rows.shape, wide)
+        source = stack.of(values)
+        own = np.empty(0, wide) if gradient is None else stack.of(gradient.numpy())
+        # The first family writes the gradient, and the others add to it. Rows with gaps go through copies.
+        add, is_copy = stack.axis != axes[0], own.size and own.strides[-1] != own.itemsize
+        out = np.empty(own.shape, wide) if is_copy else own
+        source = source if source.strides[-1] == source.itemsize else source.copy()
+        scores = Scores(source, preds.dtype == torch.float16, from_logits, out, add and not is_copy)
         indices, grid = lay_out(target, stack, target.flat.dtype), window.grid(stack.axis)
-        firsts = range(min(grid.step_y, stack.height))
-        given = rows, preds.dtype == torch.float16, from_logits, out, indices, ratio, stack, grid
-        overlaps = run(slice_overlaps, [(*given, firsts[i::threads]) for i in firsts[:threads]], threads)
-        if gradient is not None and not is_image:
-            own = stack.of(gradient.numpy())
-            own += out.reshape(slices.shape).swapaxes(0, 1)
+        every = bands(len(preds), stack, grid)
+        tasks = [(scores, indices, ratio, stack, grid, every[i::threads]) for i in range(min(threads, len(every)))]
+        overlaps = run(band_overlaps, tasks, threads)
+        if is_copy and add:
+            own += out
+        elif is_copy:
+            own[...] = out
         return [overlap for part in overlaps for overlap in part]
 
     found = []

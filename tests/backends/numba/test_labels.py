@@ -115,3 +115,14 @@ def test_no_temporary_is_as_large_as_an_images_scores(monkeypatch, threads, dtyp
     for layout in LAYOUTS:
         values = layout(torch.zeros(1, 19, 1, 128, 128, dtype=dtype))
         assert peak_bytes(lambda values=values: NumbaBackend.labels(values, None, True)) < values.nbytes / 3
+
+
+def test_nan_counts_inside_a_crop_and_not_beside_it():
+    values = torch.randn(1, 3, 1, 6, 40, generator=torch.Generator().manual_seed(0))
+    crop = values[..., 1:5, 2:37]
+    values[0, 1, 0, 2, 38] = torch.nan
+    found, has_nan = labels.labels(crop, None)
+    assert not has_nan
+    assert torch.equal(found.long(), crop.argmax(1))
+    crop[0, 2, 0, 3, 34] = torch.nan
+    assert labels.labels(crop, None)[1]

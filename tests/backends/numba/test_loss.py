@@ -1,10 +1,10 @@
-"""The loss on 16-bit floats, which the kernels read as they are."""
+"""The loss's kernels: bands of rows, and 16-bit floats, which they read as they are."""
 
 import pytest
 import torch
 
 from epr_torch import functional as F
-from epr_torch._backends.numba import NumbaBackend, probabilities, soft
+from epr_torch._backends.numba import NumbaBackend, overlap, probabilities, soft
 from epr_torch._backends.portable import PortableBackend
 from tests.scenes import blobs, scores
 
@@ -17,7 +17,7 @@ def test_every_16_bit_float_is_read_exactly(dtype):
     half = len(raw) // 2 + probabilities.LANES
     p = torch.zeros(probabilities.LANES + 2 * half)
     shape = 1, 1, len(raw), half, half
-    probabilities.read_rows(raw.numpy(), dtype == torch.float16, False, p.numpy(), shape, 0, 1)
+    probabilities.read_rows(raw.numpy(), (0, 0, 0), dtype == torch.float16, False, p.numpy(), shape, (0, 1, 1))
     read = p[probabilities.LANES :].view(2, half)[:, : len(raw) // 2].T.flatten()
     torch.testing.assert_close(read, raw.view(dtype).float(), rtol=0, atol=0, equal_nan=True)
 
@@ -40,3 +40,17 @@ def test_scaling_in_chunks_gives_the_portable_back_ends_bits(monkeypatch, dtype)
     gradient[1] = torch.nan
     given = gradient, torch.tensor([-0.3, 0, -1e-4]), torch.tensor(7.0).expand(3), dtype
     assert torch.equal(NumbaBackend.scale(*given), PortableBackend.scale(*given))
+
+
+@pytest.mark.parametrize("window", [3, (12, 4)], ids=str)
+def test_bands_of_rows_give_the_gradient_of_the_whole_image(monkeypatch, window):
+    logits, target = scores(1, 3, 61, 9).requires_grad_(), blobs(1, 61, 9)
+
+    def differentiate():
+        loss = F.soft_epr_loss(logits, target, window=window, balanced=True, backend="numba")
+        return loss, torch.autograd.grad(loss, logits)[0]
+
+    whole = differentiate()
+    monkeypatch.setattr(overlap, "_SMALL", 0)
+    monkeypatch.setattr(overlap, "_WINDOWS", 2)
+    assert all(map(torch.equal, differentiate(), whole))
