@@ -117,8 +117,8 @@ def test_no_temporary_is_as_large_as_an_images_scores(monkeypatch, threads, dtyp
         assert peak_bytes(lambda values=values: NumbaBackend.labels(values, None, True)) < values.nbytes / 3
 
 
-def test_nan_counts_inside_a_crop_and_not_beside_it():
-    values = torch.randn(1, 3, 1, 6, 40, generator=torch.Generator().manual_seed(0))
+def test_nan_counts_inside_a_crop_and_not_beside_it(dtype):
+    values = torch.randn(1, 3, 1, 6, 40, generator=torch.Generator().manual_seed(0)).to(dtype)
     crop = values[..., 1:5, 2:37]
     values[0, 1, 0, 2, 38] = torch.nan
     found, has_nan = labels.labels(crop, None)
