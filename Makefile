@@ -1,17 +1,30 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= python3.10
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint constraints.txt --editable
 RECIPES := .venv/recipes/bin/python
 SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
+QUICK := epr_torch tests/inputs tests/interface tests/measures tests/released tests/state/test_checkpoints.py \
+	tests/state/test_torchmetrics.py tests/test_api.py tests/test_layout.py
 
-.PHONY: demo test recipes lint wheel gpu
+.PHONY: demo test quick oldest recipes lint wheel gpu
 
 demo: .venv/.core
 	@$(BIN)/epr demo
 
 # Two workers with a pool of threads each would fight for the cores. Tests of threading ask for their own.
+PYTEST := -m pytest --numprocesses 2 --dist worksteal
+test quick oldest: export OMP_NUM_THREADS = 1
+
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(BIN)/python $(PYTEST) $(ARGS)
+
+quick: .venv/.dev
+	EPR_DATA= $(BIN)/python $(PYTEST) $(QUICK) -k "not triton and not compile" $(ARGS)
+
+# The oldest PyTorch brings a Triton that the package does not use.
+oldest: .venv/.oldest
+	.venv/oldest/bin/python $(PYTEST) -k "not triton" --ignore tests/backends/triton $(ARGS)
 
 recipes: .venv/.recipes
 	$(RECIPES) -m pytest tests/recipes $(ARGS)
@@ -41,6 +54,13 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python $(INSTALL) ".[dev]"
 	@touch $@ .venv/.core
+
+# Each lower bound in pyproject.toml becomes an exact version.
+.venv/.oldest: pyproject.toml
+	$(OLDEST_PYTHON) -m venv --clear .venv/oldest
+	grep -oE '[a-z]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv/oldest/constraints.txt
+	.venv/oldest/bin/python -m pip install --quiet --constraint .venv/oldest/constraints.txt --editable ".[dev]"
+	@touch $@
 
 # A layer over .venv. Inside it, transformers would slow every test: torchmetrics imports it wherever it is found.
 .venv/.recipes: .venv/.dev

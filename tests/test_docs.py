@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import epr_torch
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?", re.DOTALL | re.MULTILINE)
@@ -30,3 +32,7 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", h).lower().replace(" ", "-") for h in headings], anchor
+
+
+def test_the_citation_gives_this_version():
+    assert f"\nversion: {epr_torch.__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -7,6 +7,7 @@ import contextlib
 import io
 import json
 import pickle
+import sys
 import tempfile
 from pathlib import Path
 
@@ -29,40 +30,62 @@ METRICS = {
     "pr": ("ProbabilisticRand", {"pairs": "all", "ignore_index": 1}),
     "voi": ("VariationOfInformation", {"ignore_index": 2}),
     "covering": ("SegmentationCovering", {"validate_args": False}),
+    # From 0.2.0
+    "epr_balanced": ("ExtendedProbabilisticRand", {"balanced": True, "threshold": 1.5}),
+    "epr_volume": ("ExtendedProbabilisticRand", {"spatial_dims": 3, "granularity": (3, 9, 14)}),
+    "adjusted_rand": ("AdjustedRand", {"ignore_index": 0}),
+    "adapted_rand_error": ("AdaptedRandError", {"spatial_dims": 3, "threshold": 1}),
+    "voi_terms": ("VariationOfInformation", {"return_terms": True}),
 }
 LOSSES = {
     "loss": {},
     "loss_options": {"granularity": (8, 8), "ignore_index": 1, "from_logits": False, "reduction": "none"},
+    # From 0.2.0
+    "loss_all_pairs": {"pairs": "all", "reduction": "sum"},
+    "loss_volume": {"spatial_dims": 3, "ignore_index": (0, 1)},
 }
-CALLBACKS = {"callback": {}, "callback_terms": {"name": "parts", "return_terms": True, "ignore_index": 0}}
+CALLBACKS = {
+    "callback": {},
+    "callback_terms": {"name": "parts", "return_terms": True, "ignore_index": 0},
+    # From 0.2.0
+    "callback_metric": {"metric": epr_torch.VariationOfInformation(return_terms=True)},
+    "callback_balanced": {"balanced": True},
+}
 COMMANDS = {
     "score": "score preds targets --ignore-index 3",
     "score_all": "score preds targets --pairs all",
     "bsds": "bsds results targets --thresholds 4",
+    # From 0.2.0
+    "score_threshold": "score preds targets --threshold 1 --regions connected",
 }
 
 
-def batch(number):
+def batch(number, spatial_dims=2, threshold=None, **_):
     """Three synthetic images as logits, with two annotators each. No random generator: those may change."""
     image, annotator, y, x = np.indices((3, 2, 21, 26), np.int64)
     target = ((y + annotator) // (6 + image) + 2 * ((x + number) // 9)) % 5
     chosen = np.roll(target[:, :1], (1 + number, 2), (2, 3)) % 4
     logits = 3.0 * (chosen == np.arange(4)[:, None, None]) + (y * x % 7)[:, :1] / 8 * np.arange(4)[:, None, None]
-    return torch.from_numpy(logits).float(), torch.from_numpy(target)
+    sides = torch.from_numpy(logits if threshold is None else logits[:, :1]).float(), torch.from_numpy(target)
+    return sides if spatial_dims == 2 else tuple(side.transpose(0, 1)[None] for side in sides)
 
 
 def go_on(metric):
     """The value after a second batch."""
-    metric.update(*batch(1))
+    metric.update(*batch(1, metric.spatial_dims, metric.threshold))
     value = metric.compute()
     return {name: term.item() for name, term in value.items()} if isinstance(value, dict) else value.item()
 
 
 def differentiate(loss, from_logits=True):
     """The loss, and the gradient at a few pixels."""
-    logits, target = batch(0)
+    logits, target = batch(0, loss.spatial_dims)
     value = loss(logits.requires_grad_() if from_logits else logits.requires_grad_().softmax(1), target)
-    return [*value.view(-1).tolist(), *torch.autograd.grad(value.sum(), logits)[0][1, :, 7, 9].tolist()]
+    (gradient,) = torch.autograd.grad(value.sum(), logits)
+    return [
+        *value.view(-1).tolist(),
+        *(gradient[1] if loss.spatial_dims == 2 else gradient[0, :, 1])[:, 7, 9].tolist(),
+    ]
 
 
 class _Identity(L.LightningModule):
@@ -107,7 +130,7 @@ def record(folder):
     for name, (cls, options) in METRICS.items():
         metric = getattr(epr_torch, cls)(**options)
         metric.persistent(True)
-        metric.update(*batch(0))
+        metric.update(*batch(0, **options))
         torch.save(metric.state_dict(), folder / f"{name}.pt")
         store(name, metric)
         values[name] = go_on(metric)
@@ -131,4 +154,4 @@ def record(folder):
 
 
 if __name__ == "__main__":
-    record(Path(__file__).parent / epr_torch.__version__)
+    record(Path(__file__).parent / (sys.argv[1] if sys.argv[1:] else epr_torch.__version__))

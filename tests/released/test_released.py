@@ -29,6 +29,10 @@ def built(name):
     return getattr(epr_torch, cls)(**options)
 
 
+def options(module):
+    return {name: getattr(module, name) for name in type(module).__init__.__kwdefaults__}
+
+
 def unpickled(path):
     return pickle.loads(path.read_bytes())
 
@@ -44,7 +48,7 @@ def test_a_state_dict_goes_on(path):
 def test_the_same_state_is_written(path):
     metric = built(path.stem)
     metric.persistent(True)
-    metric.update(*record.batch(0))
+    metric.update(*record.batch(0, **record.METRICS[path.stem][1]))
     torch.testing.assert_close(metric.state_dict(), torch.load(path, weights_only=True), rtol=0, atol=0)
 
 
@@ -69,14 +73,14 @@ def test_a_pickled_loss_gives_its_value_and_gradient(path):
 @recorded(record.METRICS, ".pickle")
 def test_a_pickled_metric_has_the_defaults_of_newer_options(path):
     old, new = unpickled(path), built(path.stem)
-    assert (old.spatial_dims, old.threshold, repr(old)) == (2, None, repr(new))
+    assert (options(old), repr(old)) == (options(new), repr(new))
     assert record.go_on(unpickled(path).clone()) == expected(path)
 
 
 @recorded(record.LOSSES, ".pickle")
 def test_a_pickled_loss_has_the_defaults_of_newer_options(path):
     old, new = unpickled(path), epr_torch.SoftEPRLoss(**record.LOSSES[path.stem])
-    assert (old.spatial_dims, old.pairs, repr(old)) == (2, "awps", repr(new))
+    assert (options(old), repr(old)) == (options(new), repr(new))
 
 
 @recorded(record.CALLBACKS, ".pickle")
