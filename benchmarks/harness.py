@@ -8,14 +8,28 @@ import platform
 import re
 import statistics
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from numba import config
+from numba.core.codegen import get_host_cpu_features
+
+from epr_torch._backends.numba.simd import VECTOR_BYTES
 
 Job = Callable[[], object]
+
+# Numba keeps one cached kernel for each CPU, so this does not disturb the usual ones.
+AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512F AVX512_SKX AVX512_ICL AVX512_SPR",
+}
+_BUSY = torch.zeros(1 << 17)
 
 
 class Timing(NamedTuple):
@@ -41,6 +55,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     result.add_argument("--device", type=torch.device, default="cpu")
     result.add_argument("--threads", type=int, default=2)
     result.add_argument("--rounds", type=int, default=5, help="turns that each contender gets")
+    result.add_argument("--avx2", action="store_true", help="use AVX2 alone, on a CPU that has AVX-512")
     return result
 
 
@@ -57,6 +72,8 @@ def main(description: str | None, *tables: Callable[[argparse.Namespace], None])
 
 def start(args: argparse.Namespace) -> None:
     """Apply the common arguments, and print what the figures will depend on."""
+    if args.avx2 and not os.environ.items() >= AVX2.items():  # the libraries read these when they are imported
+        os.execve(sys.executable, sys.orig_argv, os.environ | AVX2)
     torch.set_num_threads(args.threads)
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
@@ -65,9 +82,17 @@ def start(args: argparse.Namespace) -> None:
         hardware += f" and {torch.cuda.get_device_name(args.device)}"
     git = subprocess.run(["git", "describe", "--always", "--dirty"], capture_output=True, text=True)
     print(
-        f"{hardware} ({torch.backends.cpu.get_cpu_capability()}), {args.threads} threads, "
-        f"torch {torch.__version__}, commit {git.stdout.strip() or 'unknown'}"
+        f"{hardware}, {args.threads} threads, our kernels with {_instructions()}, torch {torch.__version__} with "
+        f"{torch.backends.cpu.get_cpu_capability()}, commit {git.stdout.strip() or 'unknown'}"
     )
+
+
+def _instructions() -> str:
+    """The vector instructions of the CPU kernels."""
+    if platform.machine().lower() in ("arm64", "aarch64"):
+        return "NEON"
+    has_avx2 = config.CPU_NAME == "haswell" or "+avx2" in get_host_cpu_features()
+    return "AVX-512" if VECTOR_BYTES == 64 else "AVX2" if has_avx2 else "SSE"
 
 
 def race(
@@ -95,6 +120,8 @@ def race(
 
 
 def _milliseconds(job: Job, device: torch.device) -> float:
+    # In a loop every call follows an operator, after which PyTorch's threads keep the cores busy for a while.
+    _BUSY.add_(1)
     _synchronize(device)
     begin = time.perf_counter()
     job()

@@ -37,6 +37,7 @@ def peers(args: argparse.Namespace) -> None:
     criterion = SoftEPRLoss()
     jobs = {
         "`F.cross_entropy`": step(F.cross_entropy, logits, target),
+        "soft EPR, `window=5, balanced=True`": step(SoftEPRLoss(window=5, balanced=True), logits, target),
         "soft EPR": step(criterion, logits, target),
         "soft EPR, without grad": lambda: criterion(logits.detach(), target),
         'soft EPR, `pairs="all"`': step(SoftEPRLoss(pairs="all"), logits, target),
@@ -63,7 +64,12 @@ def scaling(args: argparse.Namespace) -> None:
         (2, 19, 1024, torch.float32),
     ):
         batch = inputs(args, images, classes, size, dtype)
-        losses = {"cross-entropy": F.cross_entropy, "AWPS": SoftEPRLoss(), "all pairs": SoftEPRLoss(pairs="all")}
+        losses = {
+            "cross-entropy": F.cross_entropy,
+            "balanced, window of 5": SoftEPRLoss(window=5, balanced=True),
+            "default window": SoftEPRLoss(),
+            "all pairs": SoftEPRLoss(pairs="all"),
+        }
         jobs = {name: step(loss, *batch) for name, loss in losses.items()}
         theirs, *ours = race(jobs, args.device, args.rounds).values()
         name = f"{images} x {classes} x {size} x {size}, {str(dtype).removeprefix('torch.')}"

@@ -48,6 +48,7 @@ def scikit_image(preds: Maps, target: Maps) -> Job:
 def peers(args: argparse.Namespace) -> None:
     batches: dict[str, tuple[Maps, Maps]] = {
         "BSDS": samples.bsds(args.data),
+        "64 x 64": samples.camvid(args.data, 64, 64),
         "512 x 512": samples.camvid(args.data, 512, 512),
         "2048 x 1024": samples.camvid(args.data, 1024, 2048),
     }
@@ -74,7 +75,7 @@ def peers(args: argparse.Namespace) -> None:
 
 
 def logits(args: argparse.Namespace) -> None:
-    """The floor is to read the scores once, and then to update on labels that are ready."""
+    """The floor is to read the input once."""
     preds, target = samples.camvid(args.data, 512, 512)
     cases: dict[str, tuple[int, Callable[[Tensor], Tensor]]] = {
         "19 classes, float32": (19, lambda scores: scores),
@@ -90,19 +91,18 @@ def logits(args: argparse.Namespace) -> None:
     rows = []
     for name, (classes, form) in cases.items():
         scores = form(samples.logits(preds % classes, classes).to(args.device))
-        labels, truth = (maps[..., : scores.shape[2], : scores.shape[3]] for maps in (preds % classes, target))
-        truth = truth.contiguous()
+        truth = target[..., : scores.shape[2], : scores.shape[3]].contiguous().to(args.device)
         jobs = {
             "ours": update(scores, truth, args.device, threshold=0.0 if scores.shape[1] == 1 else None),
-            "sum": scores.sum,
-            "labels": update(labels.contiguous(), truth, args.device),
+            "floor": lambda scores=scores, truth=truth: (scores.sum(), truth.sum()),
         }
-        ours, reading, ready = race(jobs, args.device, args.rounds).values()
-        ratio = ours.median / (reading.median + ready.median)
+        ours, floor = race(jobs, args.device, args.rounds).values()
         rows.append(
-            (name, ours, reading, ready, f"{ratio:.2f}", f"{peak_megabytes(jobs['ours'], args.device):.1f}")
+            (name, ours.against(floor, digits=2), floor, f"{peak_megabytes(jobs['ours'], args.device):.1f}")
         )
-    print_table(["8 x 512 x 512", "ms", "`logits.sum()`: ms", "on labels: ms", "times their sum", "peak MB"], rows)
+    print_table(
+        ["8 x 512 x 512", "ms (times the floor)", "`logits.sum()` and `target.sum()`: ms", "peak MB"], rows
+    )
 
 
 def variants(args: argparse.Namespace) -> None:

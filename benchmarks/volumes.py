@@ -40,6 +40,7 @@ def loss(args: argparse.Namespace) -> None:
     batch = samples.logits(preds, 4).to(args.device).requires_grad_(), target.to(args.device)
     jobs = {
         "`F.cross_entropy`": step(F.cross_entropy, *batch),
+        "soft EPR, `window=5, balanced=True`": step(SoftEPRLoss(spatial_dims=3, window=5, balanced=True), *batch),
         "soft EPR": step(SoftEPRLoss(spatial_dims=3), *batch),
         'soft EPR, `pairs="all"`': step(SoftEPRLoss(spatial_dims=3, pairs="all"), *batch),
     }

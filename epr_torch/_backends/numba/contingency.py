@@ -10,8 +10,9 @@ import numpy as np
 
 from epr_torch._backends.contract import Contingency
 from epr_torch._backends.numba.runs import GOLDEN, SCAN, hash_slots, run_ends
-from epr_torch._backends.numba.runtime import helper, kernel, parts, run
+from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import lowest_bit, prefetch
+from epr_torch._backends.numba.threads import parts, run
 
 _FIRST_ROOM = 1 << 12
 _GROWTH = 64

@@ -6,54 +6,53 @@ lanes, and move to integers before a lane can overflow.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from epr_torch._awps.pairs import Grid, Window, families, offset_table
+from epr_torch._awps.pairs import Window, families, offset_table
 from epr_torch._backends.numba.relabel import Relabelled
-from epr_torch._backends.numba.runtime import Kernel, helper, parts, run
+from epr_torch._backends.numba.runtime import Kernel, helper
 from epr_torch._backends.numba.simd import lanes_of, load, minimum, splat, total
 from epr_torch._backends.numba.slices import Stack, lay_out, position, stacks
+from epr_torch._backends.numba.threads import parts, run
 
 # The rows of a strip's list of offsets: the distance to the partner in the indices and in rows, and a
 # running count of the pairs inside the image.
 _JUMP, _DY, _PAIRS = range(3)
 
 
-def count(kernel: Kernel, preds: Relabelled, target: Relabelled, window: Window, threads: int) -> list[int]:
-    """Run `table` or `terms` over all of a volume's pairs."""
+def count(
+    kernel: Kernel, preds: Relabelled, target: Relabelled, windows: Sequence[Window], threads: int
+) -> np.ndarray:
+    """Run `table` or `terms` on a few volumes of one size, each in its window. Gives a row for each."""
     dtype = np.promote_types(preds.flat.dtype, target.flat.dtype)
     every = [stack for axis in families(target.shape) for stack in stacks(target.shape, axis)]
+    share = threads if len(every) == 1 else 1
 
-    def count_one(stack: Stack) -> list[int]:
-        sides = lay_out(preds, stack, dtype), lay_out(target, stack, dtype)
-        grid = window.grid(stack.axis)
-        return count_stack(kernel, *sides, target.complete, stack, grid, threads if len(every) == 1 else 1)
+    def count_stack(stack: Stack) -> np.ndarray:
+        sides = [lay_out(side, stack, dtype).reshape(len(windows), -1) for side in (preds, target)]
+        # More bands than threads: the lower ones have fewer pairs.
+        return reduce(
+            np.add, run(count_band, [(*sides, stack, band) for band in parts(stack.height, 2 * share - 1)], share)
+        )
 
-    return _summed(run(count_one, [(stack,) for stack in every], threads))
+    def count_band(
+        predicted: np.ndarray, annotated: np.ndarray, stack: Stack, band: tuple[int, int]
+    ) -> np.ndarray:
+        sums = np.zeros((len(windows), 4 if kernel is table else 5), np.int64)
+        for i, window in enumerate(windows):
+            grid = window.grid(stack.axis)
+            offsets = offset_table(grid)
+            # The stride is the least multiple of the step that keeps a row's parity.
+            geometry = stack.height, stack.width, stack.pitch, stack.length, math.lcm(grid.step_y, 2), *band
+            strip = np.empty((3, len(offsets)), np.int64)
+            kernel(predicted[i], annotated[i], target.complete, offsets, strip, geometry, sums[i])
+        return sums
 
-
-def count_stack(
-    kernel: Kernel, preds: np.ndarray, target: np.ndarray, complete: bool, stack: Stack, grid: Grid, threads: int
-) -> list[int]:
-    """The same for a stack that is laid out. `complete` promises that no pixel is ignored."""
-    offsets = offset_table(grid)
-    # The stride is the least multiple of the step that keeps a row's parity.
-    geometry = stack.height, stack.width, stack.pitch, stack.length, math.lcm(grid.step_y, 2)
-
-    def count_band(top: int, bottom: int) -> list[int]:
-        strip, sums = np.empty((3, len(offsets)), np.int64), np.zeros(4 if kernel is table else 5, np.int64)
-        kernel(preds, target, complete, offsets, strip, (*geometry, top, bottom), sums)
-        return sums.tolist()
-
-    # More bands than threads: the lower ones have fewer pairs.
-    return _summed(run(count_band, parts(stack.height, 2 * threads - 1), threads))
-
-
-def _summed(rows: list[list[int]]) -> list[int]:
-    return rows[0] if len(rows) == 1 else [sum(column) for column in zip(*rows, strict=True)]
+    return reduce(np.add, run(count_stack, [(stack,) for stack in every], threads))
 
 
 def _walk(add: Callable[..., None]) -> Kernel:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from epr_torch._backends.numba.memory import aligned_zeros, flat_view
-from epr_torch._backends.numba.runtime import helper, kernel, run, threads_for
+from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import (
     CACHE_LINE,
     bits,
@@ -29,6 +29,7 @@ from epr_torch._backends.numba.simd import (
     splat,
     store,
 )
+from epr_torch._backends.numba.threads import run, threads_for
 
 # A class's number must fit a lane of the narrowest floats.
 MAX_CLASSES = 2**15 - 1

@@ -14,8 +14,9 @@ from torch import Tensor
 from epr_torch._backends.contract import SoftSums, apart_total
 from epr_torch._backends.numba.floats import exp
 from epr_torch._backends.numba.memory import large_empty
-from epr_torch._backends.numba.runtime import helper, kernel, run, run_images
+from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import load, maximum, splat, store, total
+from epr_torch._backends.numba.threads import run, run_images
 from epr_torch._inputs.labels import Images, as_signed
 
 _LANES = 16

@@ -29,40 +29,42 @@ _NOTHING = np.empty(0, np.int64)
 
 
 class Relabelled(NamedTuple):
-    """K maps of one volume."""
+    """Label maps of one size: each annotator's for each of a few volumes."""
 
     flat: np.ndarray
     """The indices in C order, and then room for a vector to hang over."""
     shape: tuple[int, ...]
-    """(K, D, H, W)"""
+    """(maps, D, H, W)"""
     complete: bool = True
     """Whether no pixel is ignored."""
     sums: RegionSums = ()
 
 
 def relabel_target(annotations: np.ndarray, ignored: np.ndarray) -> Relabelled:
-    """Relabel (K, D, H, W) labels in the narrowest dtype that numbers them, and holds K with a sign."""
-    labels, sums = annotations.ravel(), np.empty((len(annotations), 4), np.int64)
+    """Relabel (B, K, D, H, W) labels in the narrowest dtype that numbers each map's, and holds K with a sign."""
+    images, annotators, *sides = annotations.shape
+    shape = images * annotators, *sides
+    labels, sums = annotations.ravel(), np.empty((shape[0], 4), np.int64)
     for dtype, room in _ROOMS:
-        if 2 * len(annotations) <= room:
+        if 2 * annotators <= room:
             indices = np.empty(len(labels) + OVERHANG, dtype)
             # Entry 0 is none, and the ignored labels come next.
-            entries = len(ignored) + min(room, len(labels) // len(annotations))
+            entries = len(ignored) + min(room, len(labels) // shape[0])
             table = *hash_slots(entries), np.empty(1 + entries, np.int64), np.empty((1 + entries, BOX), np.int64)
-            fits, complete = _relabel(labels, ignored, indices, annotations.shape, *table, sums)
+            fits, complete = _relabel(labels, ignored, indices, shape, *table, sums)
             if fits:
-                return Relabelled(indices, annotations.shape, complete, sums.tolist())
+                return Relabelled(indices, shape, complete, sums.tolist())
             del indices, table
     raise ValueError('A map has more than 2**31 labels. Pass backend="torch".')
 
 
 def relabel_prediction(labels: np.ndarray) -> Relabelled:
-    """Relabel a (D, H, W) map that needs no boxes."""
+    """Relabel (B, D, H, W) maps, which need no boxes."""
     flat, indices = labels.ravel(), np.empty(labels.size + OVERHANG, np.uint8)
     if _relabel_bytes(flat, indices):
-        return Relabelled(indices, (1, *labels.shape))
+        return Relabelled(indices, labels.shape)
     del indices  # so that large ids need no more memory than small ones
-    return relabel_target(flat.reshape(1, *labels.shape), _NOTHING)
+    return relabel_target(flat.reshape(labels.shape)[:, None], _NOTHING)
 
 
 @kernel

@@ -10,8 +10,8 @@ from epr_torch._backends.numba import counts
 from epr_torch._backends.numba.memory import large_empty
 from epr_torch._backends.numba.overlap import Scores, band_overlaps, bands
 from epr_torch._backends.numba.relabel import Relabelled
-from epr_torch._backends.numba.runtime import run
 from epr_torch._backends.numba.slices import Stack, lay_out, stacks
+from epr_torch._backends.numba.threads import run
 
 # So many products stay in the cache until they are rounded.
 _CHUNK = 1 << 18
@@ -32,7 +32,7 @@ def image_sums(
     axes = families(preds.shape)
     # The annotators' side of the table is the same for any prediction, so the first of them serves as one.
     anyone = target._replace(shape=(1, *target.shape[1:]))
-    n00, n01, n10, n11 = counts.count(counts.table, anyone, target, window, threads)
+    n00, n01, n10, n11 = counts.count(counts.table, anyone, target, [window], threads)[0].tolist()
     together, apart = n10 + n11, apart_total(n10 + n11, n00 + n01, balanced)
     ratio = apart / (n00 + n01) if apart else 1.0
 

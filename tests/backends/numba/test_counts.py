@@ -66,8 +66,18 @@ def test_a_volume_needs_less_memory_than_one_of_its_inputs(threads):
 
 @pytest.mark.parametrize("sides", [(9, 70), (40, 3), (4, 5, 34), (6, 1, 7), (7, 6, 1)], ids=str)
 @pytest.mark.parametrize("labels", [2, 4, 9])
-def test_the_pieces_of_noise(sides, labels):
+def test_the_components_of_noise(sides, labels):
     target = blobs(2, *sides, labels=labels, noise=1)
     options = {"regions": "connected", "ignore_index": 1, "spatial_dims": len(sides)}
     expected = reference.granularity_of(target, (1,), "connected")
     assert awps.measure_granularity(target[None], **options)[0].tolist() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("regions", ["label", "connected"])
+def test_small_images_score_together_as_they_do_alone(regions):
+    preds, target = blobs(7, 50, 61, labels=300), blobs(7, 2, 50, 61, labels=6, seed=1, noise=0.001)
+    target[3] = 0
+    options = {"regions": regions, "ignore_index": 0}
+    assert torch.equal(
+        F.pair_confusion(preds, target, **options), F.pair_confusion(list(preds), target, **options)
+    )
