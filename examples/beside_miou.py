@@ -21,17 +21,19 @@ def miou(pred: Tensor, target: Tensor) -> float:
 
 
 def row(name: str, pred: Tensor, target: Tensor, classes: tuple[Tensor, Tensor] | None = None) -> None:
-    """mIoU needs classes. Where the labels are instances, it is given the `classes` that those belong to."""
-    print(f"| {name} | {miou(*classes or (pred, target)):.2f} | {extended_probabilistic_rand(pred, target):.2f} |")
+    """mIoU needs class labels. For instance ids, it is given the `classes` that those belong to."""
+    given = "class labels to mIoU, instance ids to EPR" if classes else "the same label maps"
+    scores = miou(*classes or (pred, target)), extended_probabilistic_rand(pred, target)
+    print(f"| {name} | {given} | {scores[0]:.2f} | {scores[1]:.2f} |")
 
 
 y, x = torch.meshgrid(torch.arange(240), torch.arange(240), indexing="ij")
 quarters, cells = y // 120 * 2 + x // 120, y // 40 * 6 + x // 40
 one_class = torch.zeros_like(cells)
-# Three annotators, each with their own ids. The last leaves the lower half in one piece.
+# Three annotators, each with their own ids. The last leaves the lower half as one region.
 annotators = torch.stack([quarters, 3 - quarters, quarters.clamp(max=2) + 4])
 
-print("| prediction | mIoU | EPR |\n|---|---|---|")
+print("| prediction | input | mIoU | EPR |\n|---|---|---|---|")
 row("the right regions under other labels", 3 - quarters, quarters[None])
 row("36 touching cells of one class, merged", one_class, cells[None], (one_class, one_class[None]))
 row("the same cells, each in four fragments", y // 20 * 12 + x // 20, cells[None], (one_class, one_class[None]))
