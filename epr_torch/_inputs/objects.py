@@ -112,6 +112,9 @@ def _check(name: str, stacks: Tensor, step: int, threshold: float | None) -> Non
 
 
 def _is_binary(masks: Tensor) -> Tensor:
+    if masks.element_size() == 1:  # As COCO's are. Subtracting 1 wraps 0 around, out of the minimum's way.
+        flat = masks.view(torch.uint8).flatten(1)
+        return ((flat - 1).amin(1) + 1 == flat.amax(1)).all()
     flat = (masks if masks.is_floating_point() else as_signed(masks)[0]).flatten(1)
     # A mask's one value is its lowest or its highest, and the other of the two is 0 unless the mask is full.
     low, high = flat.amin(1, keepdim=True), flat.amax(1, keepdim=True)

@@ -18,6 +18,8 @@ def can_upsample(shape: Sequence[int], dtype: torch.dtype, size: Sequence[int], 
 
 def upsampled(channels: Tensor, size: Sequence[int]) -> Tensor:
     """One image's (C, H, W) or (C, D, H, W) channels at that size, in float32 or wider."""
-    wide = channels[None].to(torch.promote_types(channels.dtype, torch.float32))
-    mode = "bilinear" if len(size) == 2 else "trilinear"
+    mode, last = ("bilinear", torch.channels_last) if len(size) == 2 else ("trilinear", torch.channels_last_3d)
+    # A slice of channels-last logits must become dense again, or it misses the kernel for that layout.
+    layout = last if channels.stride(0) == 1 else torch.contiguous_format
+    wide = channels[None].to(torch.promote_types(channels.dtype, torch.float32), memory_format=layout, copy=True)
     return interpolate(wide, tuple(size), mode=mode, align_corners=False)[0]

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from epr_torch._inputs.resizing import upsampled
 
-# About 24 MB of float32 at a time, which the allocator reuses. Fewer classes would not pay for their merging.
-_VALUES, _LEAST_CLASSES = 6 * 2**20, 8
+# A group holds about this many values, so that the allocator reuses its memory, in whole vectors of classes.
+_VALUES, _VECTOR = 2**22, 16
 
 
 def upsampled_labels(label: Callable[[Tensor], Tensor], image: Tensor, size: Sequence[int]) -> Tensor:
@@ -27,7 +27,8 @@ def upsampled_labels(label: Callable[[Tensor], Tensor], image: Tensor, size: Seq
         found = label(scores).long()
         return found[0], scores[0].gather(0, found)[0]
 
-    first, *others = image.tensor_split(math.ceil(len(image) / max(_LEAST_CLASSES, _VALUES // math.prod(size))))
+    step = _VECTOR * max(1, _VALUES // (_VECTOR * math.prod(size)))
+    first, *others = image.tensor_split(list(range(step, len(image) - 3, step)))  # A short rest joins the last.
     if not others:
         return label(enlarged(image))[0]
     (labels, best), start = winners(first), len(first)

@@ -135,6 +135,7 @@ REFUSED = {
     "fractions": (0.7 * PREDS, TARGET, {}, r"threshold=0\.5.*argmax"),
     "a soft target": (PREDS, 0.7 * TARGET, {"threshold": 0.5}, "`target` hold fractional"),
     "label maps in a stack": (PREDS, TARGET_MAPS[:, None], {}, "0 and one other value"),
+    "an unlabelled value": (PREDS, TARGET.byte().index_fill(2, torch.tensor(0), 255), {}, "unlabelled"),
     "-1 and 1": (2 * PREDS - 1, TARGET, {}, "0 and one other value"),
     "NaN": (NAN, TARGET, {}, "NaN"),
     "NaN under a threshold": (NAN, TARGET, {"threshold": 0.5}, "NaN"),

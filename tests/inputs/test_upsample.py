@@ -30,7 +30,7 @@ def test_class_scores(dtype, backend, device):
     assert table(logits, target, upsample=True, backend=backend) == table(resized(logits), target)
 
 
-@pytest.mark.parametrize("classes", [9, 19, 300])
+@pytest.mark.parametrize("classes", [19, 20, 300])
 def test_classes_in_groups_keep_the_first_of_the_highest(classes, monkeypatch):
     monkeypatch.setattr(upsampling, "_VALUES", 1)
     logits = scores(2, classes, 3, 4).round().clamp(max=3)  # Powers of two interpolate exactly, so ties stay.
@@ -53,6 +53,8 @@ def test_every_metric_and_function(name):
 
 def test_other_forms():
     assert table(resized(LOGITS), upsample=True) == table(list(LOGITS), upsample=True) == table(resized(LOGITS))
+    last = LOGITS.contiguous(memory_format=torch.channels_last)
+    assert table(last, upsample=True) == table(resized(last))
     one = LOGITS[:, :1]
     for preds in (one, one[:, 0], list(one[:, 0])):
         assert table(preds, threshold=0.3, upsample=True) == table(resized(one) > 0.3)
