@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, Literal, get_args
 
-from epr_torch._warnings import is_compiling, warn
+from epr_torch._warnings import is_compiling, named, warn, worded
 
 Regions = Literal["label", "connected"]
 Pairs = Literal["awps", "all"]
@@ -49,7 +49,7 @@ def _plain(value: Any) -> Any:
 def _positive(name: str, value: Any) -> float:
     number = _plain(value)
     if isinstance(number, bool) or not isinstance(number, (int, float)) or not 0 < number < math.inf:
-        raise ValueError(f"`{name}` must be positive and finite, got {value!r}.")
+        raise ValueError(worded("{name} must be positive and finite, got {got!r}.", name=named(name), got=value))
     return float(number)
 
 
@@ -92,9 +92,8 @@ def _pixels(name: str, value: Any) -> int | tuple[int, ...]:
     sizes = _plain(value)
     several = tuple([_plain(size) for size in sizes]) if isinstance(sizes, (tuple, list)) else (sizes,)
     if not all(isinstance(size, int) and 2 <= size <= MAX_WINDOW for size in several):
-        raise ValueError(
-            f"`{name}` must be a whole number of pixels from 2 to 2**30, or one for each axis, got {value!r}."
-        )
+        template = "{name} must be a whole number of pixels from 2 to 2**30, or one for each axis, got {got!r}."
+        raise ValueError(worded(template, name=named(name), got=value))
     return sizes if isinstance(sizes, int) else several
 
 
@@ -159,20 +158,27 @@ def parse_options(**given: Any) -> Options:
 def _check_together(options: Options) -> None:
     """Refuse options that contradict each other, and warn of a likely mistake."""
     alpha, beta, dims = options.alpha, options.beta, options.spatial_dims
+
+    def message(template: str, **values: Any) -> str:
+        return worded(template, a=alpha, b=beta, **{name: named(name) for name in DEFAULTS}, **values)
+
     if beta >= alpha:
-        raise ValueError(
-            f"`beta` (the step) must be smaller than `alpha` (the window), got alpha={alpha} and "
-            f"beta={beta}. Leave `beta` out to get alpha / 10."
-        )
+        template = "{beta} (the step) must be smaller than {alpha} (the window), got {b} and {a}. "
+        raise ValueError(message(template + "Leave {beta} out to get a tenth of {alpha}."))
     if alpha / beta > _MAX_ALPHA_OVER_BETA * (1 + 1e-6):
+        template = "{alpha} may be at most {most} times {beta}, got {a} and {b}. Raise {beta}: "
         raise ValueError(
-            f"`alpha / beta` must be at most {_MAX_ALPHA_OVER_BETA}, got alpha={alpha} and beta={beta}. "
-            "Raise `beta`: the cost grows with the square of that ratio, and the score hardly moves."
+            message(
+                template + "smaller steps cost much more and hardly move the score.", most=_MAX_ALPHA_OVER_BETA
+            )
         )
     for name, sizes in (("granularity", options.granularity), ("window", options.window)):
         if sizes is not None and len(sizes) != dims:
             axes = "(height, width)" if dims == 2 else "(depth, height, width)"
-            raise ValueError(f"With spatial_dims={dims}, `{name}` must be one {axes} in pixels, got {sizes}.")
+            template = "With {dims}, {name} must be one {axes} in pixels, got {got}."
+            raise ValueError(
+                message(template, dims=named("spatial_dims", dims), name=named(name), axes=axes, got=sizes)
+            )
     if options.window is not None:
         others = [
             name
@@ -180,13 +186,12 @@ def _check_together(options: Options) -> None:
             if getattr(options, name) != DEFAULTS[name]
         ]
         if others or abs(beta - alpha / 10) > 1e-12:
-            other = others[0] if others else "beta"
-            raise ValueError(
-                f"`window` fixes the pairs, so `{other}` would have no effect. Leave one of the two out."
-            )
+            template = "{window} fixes the pairs, so {other} would have no effect. Leave one of the two out."
+            raise ValueError(message(template, other=named(others[0] if others else "beta")))
     if alpha > _MAX_LIKELY_ALPHA and options.pairs == "awps" and not is_compiling():
-        warn(
-            f"alpha={alpha:g} makes the window {alpha:g} times the mean region size, so few pairs or none may fit "
-            f"the image. `alpha` is a share, not a percentage or pixels: the default is {DEFAULT_ALPHA}. For a "
-            "window in pixels, pass `window`."
+        template = (
+            "alpha={a:g} makes the window {a:g} times the mean region size, so few pairs or none may fit the "
+            "image. {alpha} is a share, not a percentage or pixels: the default is {usual}. For a window in "
+            "pixels, pass {window}."
         )
+        warn(message(template, usual=DEFAULT_ALPHA))

@@ -1,8 +1,9 @@
-"""Warnings about input. The command line imports this before PyTorch, so it must stay free of it."""
+"""Warnings about input, and messages that name options. The command line imports this before PyTorch."""
 
 import inspect
 import sys
 import warnings
+from typing import Any
 
 # The message for each likely mistake, by its kind.
 Mistakes = dict[str, str]
@@ -13,6 +14,33 @@ _CALLERS = {"epr_torch", "torch", "torchmetrics", "lightning", "pytorch_lightnin
 
 class InputWarning(UserWarning):
     """The input was accepted, but it may not be read as it was meant. The message names the way out."""
+
+
+class Message(str):
+    """Text that names options as Python does. The command line shows `with_flags` in its place."""
+
+    with_flags: str
+
+
+def worded(template: str, flags: str | None = None, /, **values: Any) -> Message:
+    """Fill in a template, and again for the command line, which may have its own. A value may be a `Message`."""
+    message = Message(template.format(**values))
+    message.with_flags = (flags or template).format(**{k: getattr(v, "with_flags", v) for k, v in values.items()})
+    return message
+
+
+def named(option: str, value: object = None) -> Message:
+    """An option as a message names it: `pairs` and --pairs, or with a value pairs="all" and --pairs all."""
+    python = (
+        f"`{option}`"
+        if value is None
+        else f'{option}="{value}"'
+        if isinstance(value, str)
+        else f"{option}={value}"
+    )
+    message = Message(python)
+    message.with_flags = f"--{option.replace('_', '-')}{'' if value is None else f' {value}'}"
+    return message
 
 
 def is_compiling() -> bool:

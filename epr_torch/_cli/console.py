@@ -11,7 +11,7 @@ from itertools import count
 from typing import Any
 
 from epr_torch import __version__
-from epr_torch.io._checks import AS_VOLUME, LossyFileWarning, OrientationWarning, SmoothImageWarning, StackWarning
+from epr_torch.io._checks import LossyFileWarning, OrientationWarning, SmoothImageWarning, StackWarning
 
 _FILES_NAMED = 3
 _OTHER_FILES: dict[type[Warning], str] = {
@@ -37,12 +37,10 @@ def some(names: Sequence[str], limit: int = 3) -> str:
     return ", ".join(names[:limit]) + (f" and {len(names) - limit:,} more" if len(names) > limit else "")
 
 
-def in_flags(message: str) -> str:
-    """A message of the library, with flags in place of its options."""
-    message = message.replace(AS_VOLUME, "--spatial-dims 3 to `epr score`")
-    for name, quoted, value in re.findall(r'\b(input_format|backend|spatial_dims)=("?)([\w-]+)\2', message):
-        message = message.replace(f"{name}={quoted}{value}{quoted}", f"--{name.replace('_', '-')} {value}")
-    return re.sub(r"`(alpha|beta|granularity)`", r"--\1", message)
+def in_flags(error: Exception | str) -> str:
+    """The text of an error or a warning, in its wording for the command line if it has one."""
+    message = error.args[0] if isinstance(error, Exception) and error.args else error
+    return getattr(message, "with_flags", str(error))
 
 
 def note(message: str) -> None:
@@ -68,7 +66,7 @@ def plain_warnings() -> Iterator[None]:
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if category not in seen or next(seen[category]) < _FILES_NAMED:
-            warn(in_flags(str(message)))
+            warn(in_flags(message))
 
     decoder = logging.getLogger("tifffile")  # It logs the faults that we refuse, without naming the file.
     level = decoder.level

@@ -60,4 +60,4 @@ def describe(error: Exception) -> str:
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
     if _is_out_of_memory(error):
         return "There is not enough memory for this image."
-    return console.in_flags(str(error))
+    return console.in_flags(error)

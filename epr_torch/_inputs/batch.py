@@ -116,9 +116,9 @@ def _annotations(target: Images, options: Options) -> Images:
     elif options.input_format == "one-hot":
         labels = values.from_one_hot("target", labels, options)[:, None]
     elif options.input_format == "index" and options.validate_args and values.looks_one_hot(labels, options):
+        template = "holds binary masks that never overlap, so it looks one-hot, not like {k} annotators. {way_out}"
         raise ValueError(
-            f"`target` of shape {shapes.shape(target)} has binary planes that never overlap, so it looks one-hot "
-            f"rather than like {target.shape[1]} annotators. {shapes.HOW_TO_DECLARE}"
+            shapes.about("target", target, template, k=target.shape[1], way_out=shapes.HOW_TO_DECLARE)
         )
     return as_volumes(labels, options)
 

@@ -7,10 +7,14 @@ from torch import Tensor
 from epr_torch._inputs.labels import Images
 from epr_torch._inputs.resizing import can_upsample
 from epr_torch._options import Options
+from epr_torch._warnings import Message, named, worded
 
-HOW_TO_DECLARE = (
-    'Pass input_format="one-hot" if the planes are classes, or input_format="annotators" if each is one '
-    "annotator's label map."
+HOW_TO_DECLARE = worded(
+    "Pass {one_hot} if each mask is a class, {objects} if each is an object (as SAM and COCO give them), or "
+    "{annotators} if each is another annotator's segmentation of the whole image.",
+    one_hot=named("input_format", "one-hot"),
+    objects=named("input_format", "objects"),
+    annotators=named("input_format", "annotators"),
 )
 _UPSAMPLE = "A metric resizes logits for you if you pass upsample=True. For the loss, use F.interpolate first."
 _RESIZE = (
@@ -136,6 +140,12 @@ def check_declared(preds: Images, target: Images, options: Options) -> None:
 def shape(tensor: Tensor) -> tuple[int, ...]:
     """The shape, as a message shows it."""
     return tuple(tensor.shape)
+
+
+def about(name: str, tensor: Tensor, template: str, **values: Any) -> Message:
+    """A message whose subject is that input. On the command line, the input is a file."""
+    subject = worded("`{name}` of shape {shape}", "the file", name=name, shape=shape(tensor))
+    return worded("{subject} " + template, subject=subject, **values)
 
 
 def describe(images: Images) -> str:

@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 
 from epr_torch._inputs.labels import as_signed, is_kept
+from epr_torch._inputs.shapes import about
 from epr_torch._options import Options
+from epr_torch._warnings import named
 
-_MULTILABEL = (
-    "`{name}` of shape {shape} has pixels that are set in several planes. Multilabel masks are not "
-    'supported: score each plane on its own, or pass input_format="annotators" if the planes are annotators.'
-)
 _INSTEAD_OF_FRACTIONS = {
     "preds": "If it is one channel of scores, pass threshold=0.0 for logits or threshold=0.5 for probabilities. "
     "Class scores need a batch axis, and then an axis of two or more classes.",
@@ -58,7 +56,7 @@ def from_floating_planes(planes: Tensor, options: Options) -> Tensor:
     if options.validate_args:
         _refuse_nan("preds", best)
         if (binary & (planes.sum(1) > 1)).any():
-            raise ValueError(_MULTILABEL.format(name="preds", shape=tuple(planes.shape)))
+            raise _multilabel_refusal("preds", planes)
     return labels.masked_fill(binary & (best == 0), planes.shape[1])
 
 
@@ -81,12 +79,13 @@ def from_one_hot(name: str, planes: Tensor, options: Options) -> Tensor:
     is_set = planes != 0
     if options.validate_args:
         if (is_set & (planes != 1)).any():
-            raise ValueError(
-                f'With input_format="one-hot", `{name}` of shape {tuple(planes.shape)} must hold only 0 and 1. '
-                'Leave void pixels unset or give them a plane, or pass input_format="index" for label maps.'
+            template = (
+                "must hold only 0 and 1 to be one-hot. Give unlabelled pixels a channel of their own, or leave "
+                "{option} out for label maps."
             )
+            raise ValueError(about(name, planes, template, option=named("input_format")))
         if (is_set.sum(1, dtype=torch.int32) > 1).any():
-            raise ValueError(_MULTILABEL.format(name=name, shape=tuple(planes.shape)))
+            raise _multilabel_refusal(name, planes)
     found, labels = is_set.view(torch.uint8).max(1)
     # `ignore_index` names planes, so it must never match the pixels that are in none.
     no_plane = next(label for label in count(planes.shape[1]) if label not in options.ignore_index)
@@ -151,6 +150,15 @@ def nan_refusal(name: str) -> ValueError:
         f"`{name}` holds NaN, which is no label. Check the model for divergence; mark unlabelled "
         "pixels of a target with an integer, and pass that as `ignore_index`."
     )
+
+
+def _multilabel_refusal(name: str, channels: Tensor) -> ValueError:
+    template = (
+        "has pixels that are set in several channels. Multilabel masks are not supported: score each channel on "
+        "its own. If the channels are objects, pass {objects}, and if they are annotators, {annotators}."
+    )
+    formats = {value: named("input_format", value) for value in ("objects", "annotators")}
+    return ValueError(about(name, channels, template, **formats))
 
 
 def _refuse_nan(name: str, values: Tensor) -> None:

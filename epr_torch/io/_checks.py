@@ -12,7 +12,7 @@ MAX_PIXELS = 2**28  # 16,384 x 16,384
 MAX_PARTS = 10_000  # Pages and cells cost time and memory however few pixels they hold.
 _KEYS_LISTED = 30
 
-AS_VOLUME = "spatial_dims=3 (--spatial-dims 3 on the command line)"
+AS_VOLUME = "spatial_dims=3 (on the command line, --spatial-dims 3 to `epr score`)"
 
 
 class RefusedError(Exception):

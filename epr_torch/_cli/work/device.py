@@ -31,8 +31,13 @@ def ready(name: str, options: Options) -> Iterator[torch.device]:
         try:
             Rule.of(options).prepare()
             resolve(options.backend, device)
-        except (ValueError, RuntimeError) as error:
+        except ValueError as error:
             raise UsageError(describe(error)) from None
+        except RuntimeError as error:
+            cause = str(error.__cause__ or error).rstrip(".")
+            raise UsageError(
+                f"--backend {options.backend} cannot run on {device}: {cause}. Leave it out."
+            ) from None
         yield device
 
 

@@ -17,7 +17,7 @@ from epr_torch._cli.pairing import Pair
 from epr_torch._inputs.batch import read_lone_target
 from epr_torch._inputs.labels import is_kept
 from epr_torch._options import Options
-from epr_torch.io._checks import AS_VOLUME, OrientationWarning
+from epr_torch.io._checks import OrientationWarning
 from epr_torch.io._contents import Contents, Request
 from epr_torch.io._mistakes import mistakes
 from epr_torch.io._pixels import having_colour, pack
@@ -61,7 +61,9 @@ class Reader:
         """The prediction and its annotations."""
         pred = self._read(pair.pred, self._pred)
         if len(pred.values) > 1 and self._options.input_format != "one-hot":
-            volume = f" If they are slices, pass {AS_VOLUME}." if self._options.spatial_dims == 2 else ""
+            volume = " If they are slices, pass --spatial-dims 3 to `epr score`." * (
+                self._options.spatial_dims == 2
+            )
             raise ValueError(
                 f"{pair.pred}: holds {len(pred.values)} planes, but a prediction is one label map. Save the "
                 f"argmax of class scores, or pass --input-format one-hot if they are one-hot classes.{volume}"
@@ -150,8 +152,7 @@ class Reader:
         try:
             return read_lone_target(planes[None], options)[0]
         except ValueError as error:
-            problem = str(error).replace(f"`target` of shape {(1, *planes.shape)}", "the file")
-            raise ValueError(f"{path}: {problem}") from None
+            raise ValueError(f"{path}: {console.in_flags(error)}") from None
 
     def _survey(self, target: Tensor, options: Options) -> None:
         kept = is_kept(target, options.ignore_index).numpy()
