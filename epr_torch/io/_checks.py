@@ -50,6 +50,11 @@ def reading(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield file
         except RefusedError as error:
             raise ValueError(f"{path}: {error}") from None
+        except ImportError as error:
+            package = {"PIL": "pillow"}.get(name := (error.name or "").partition(".")[0], name)
+            raise ValueError(
+                f"{path}: needs a package that is missing ({error}). Run `pip install {package}`."
+            ) from error
         except MemoryError as error:
             raise ValueError(f"{path}: does not fit in memory. Split it into smaller files.") from error
         except Exception as error:  # Decoders raise anything from SyntaxError to zlib.error.

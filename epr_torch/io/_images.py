@@ -11,7 +11,6 @@ import zlib
 from collections.abc import Iterator
 from typing import BinaryIO
 
-import imagecodecs
 import numpy as np
 from PIL import Image
 from PIL.BmpImagePlugin import BmpImageFile
@@ -137,6 +136,8 @@ def read_netpbm(file: BinaryIO, request: Request) -> Contents:
 
 def read_webp(file: BinaryIO, request: Request) -> Contents:
     """With imagecodecs, since Pillow holds even a WebP's header to its own pixel limit."""
+    import imagecodecs
+
     content, position, kind = file.read(), 12, b""
     while kind not in (b"VP8 ", b"VP8L"):
         kind, size, start = struct.unpack_from("<4sI10s", content, position)

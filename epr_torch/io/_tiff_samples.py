@@ -16,8 +16,9 @@ from tifffile import COMPRESSION, PHOTOMETRIC, PREDICTOR, TiffFile, TiffPage
 from epr_torch.io._checks import MissingRowsError, RefusedError
 
 LOSSY = {COMPRESSION.OJPEG, COMPRESSION.JPEG, COMPRESSION.WEBP}
-_FOR_TIFFFILE = {COMPRESSION.NONE, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE, COMPRESSION.LZW}
-_FOR_TIFFFILE |= {COMPRESSION.PACKBITS, COMPRESSION.LZMA, COMPRESSION.ZSTD, COMPRESSION.JPEG, COMPRESSION.WEBP}
+_WITH_IMAGECODECS = {COMPRESSION.LZW, COMPRESSION.ZSTD, COMPRESSION.JPEG, COMPRESSION.WEBP}
+_FOR_TIFFFILE = {COMPRESSION.NONE, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE, COMPRESSION.PACKBITS}
+_FOR_TIFFFILE |= {COMPRESSION.LZMA, *_WITH_IMAGECODECS}
 _FOR_PILLOW = {COMPRESSION.CCITTRLE, COMPRESSION.CCITT_T4, COMPRESSION.CCITT_T6, COMPRESSION.CCIRLEW}
 _FOR_PILLOW |= {COMPRESSION.OJPEG, COMPRESSION.THUNDERSCAN}
 _HEADER_BYTES = 8
@@ -47,6 +48,9 @@ def decode(page: TiffPage) -> np.ndarray:
         return _with_pillow(page).reshape(shape)
     if page.compression in (COMPRESSION.NONE, COMPRESSION.PACKBITS) and not page.software.startswith("tifffile"):
         page.predictor = PREDICTOR.NONE  # With these, libtiff writes the tag but does not apply it.
+    plain_samples = page.bitspersample in (1, 8, 16, 32, 64) and page.predictor <= PREDICTOR.HORIZONTAL
+    if page.compression in _WITH_IMAGECODECS or not plain_samples:
+        import imagecodecs  # noqa: F401 (without it, tifffile's error would pass for a corrupt file)
     return page.asarray(squeeze=False, maxworkers=1).reshape(shape)
 
 

@@ -1,5 +1,6 @@
 """What holds for every format."""
 
+import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -112,3 +113,16 @@ def test_public_images(data):
 def test_public_volume(data):
     path = data / "neurons/truth.tif"
     assert_reads(path, tifffile.imread(path).reshape(1, 50, 100, 200), spatial_dims=3)
+
+
+def test_a_missing_decoder_is_named_and_only_by_the_files_that_need_it(tmp_path, monkeypatch):
+    for name in ("a.png", "a.webp"):
+        Image.fromarray(LABELS).save(tmp_path / name, lossless=True)
+    for compression in ("zlib", "lzw"):
+        tifffile.imwrite(tmp_path / compression, LABELS, compression=compression)
+    monkeypatch.setitem(sys.modules, "imagecodecs", None)
+    monkeypatch.delitem(sys.modules, "epr_torch.io._images", raising=False)
+    for name in ("a.png", "zlib"):
+        assert_reads(tmp_path / name, LABELS[None])
+    for name in ("a.webp", "lzw"):
+        assert_refused(tmp_path / name, "pip install imagecodecs")
