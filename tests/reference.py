@@ -15,8 +15,8 @@ def by_pixel(labels):
     return dict(zip(product(*map(range, labels.shape)), labels.flatten().tolist(), strict=True))
 
 
-def pieces(plane):
-    """The pieces of one label each, as lists of coordinates. Corners touch."""
+def components(plane):
+    """The connected components of each label, as lists of coordinates. Corners touch."""
     left = set(plane)
     while left:
         piece = [left.pop()]
@@ -32,7 +32,7 @@ def granularity_of(target, ignore=(), regions="label"):
     boxes = []
     for plane in map(by_pixel, target):
         if regions == "connected":
-            groups = list(pieces(plane))
+            groups = list(components(plane))
         else:
             by_label = {}
             for p, label in plane.items():

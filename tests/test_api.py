@@ -28,8 +28,8 @@ def test_the_public_names_are_the_documented_ones():
 def test_options_are_keyword_only_and_share_their_defaults(module, name):
     defaults = {"alpha": 0.55, "beta": None, "regions": "label", "granularity": None, "pairs": "awps"}
     defaults |= {"input_format": "index", "backend": "auto", "validate_args": True, "reduction": "mean"}
-    defaults |= {"spatial_dims": 2, "threshold": None, "balanced": False, "return_terms": False}
-    defaults |= {"ignore_index": -100 if "loss" in name.lower() else None}
+    defaults |= {"spatial_dims": 2, "threshold": None, "upsample": False, "balanced": False, "return_terms": False}
+    defaults |= {"ignore_index": -100 if "loss" in name.lower() else None, "window": None}
     function = getattr(importlib.import_module(module), name)
     assert function.__doc__
     for parameter in inspect.signature(function).parameters.values():

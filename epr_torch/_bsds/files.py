@@ -47,15 +47,15 @@ def read_result(path: str, *, max_pixels: int = MAX_PIXELS) -> Result:
             "and the ground truth second, or use `epr score` for plain label maps."
         )
     except RefusedError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{path}: {getattr(error.args[0], 'with_flags', error)}") from None
 
 
 def _segmentations(segs: np.ndarray) -> np.ndarray:
-    planes = [np.asarray(plane) for plane in (segs.ravel("F") if segs.dtype.hasobject else as_maps(segs))]
-    shapes = sorted({plane.shape for plane in planes})
+    maps = [np.asarray(one) for one in (segs.ravel("F") if segs.dtype.hasobject else as_maps(segs))]
+    shapes = sorted({one.shape for one in maps})
     if len(shapes) != 1 or len(shapes[0]) != 2:
         raise RefusedError(f"holds segs of shapes {shapes}. Save a cell array of full (H, W) maps of one size.")
-    return np.stack([as_labels(plane) for plane in planes])
+    return np.stack([as_labels(one) for one in maps])
 
 
 def _contours(ucm2: np.ndarray) -> np.ndarray:

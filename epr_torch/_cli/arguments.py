@@ -25,7 +25,11 @@ from epr_torch.io._checks import MAX_PIXELS
 _LABEL, _COLOUR = r"-?\d+", r"#[0-9A-Fa-f]{6}"
 _NUMBER = r"(?i:[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|nan))"
 # The options that take a list: what an item looks like, and how many there are at least.
-_LISTS = {"--ignore-index": (rf"({_LABEL}|{_COLOUR})(,({_LABEL}|{_COLOUR}))*", 1), "--granularity": (_NUMBER, 2)}
+_LISTS = {
+    "--window": (r"\d+", 1),
+    "--ignore-index": (rf"({_LABEL}|{_COLOUR})(,({_LABEL}|{_COLOUR}))*", 1),
+    "--granularity": (_NUMBER, 2),
+}
 
 
 def positive_integer(text: str) -> int:
@@ -45,6 +49,11 @@ def _sizes(text: str) -> list[float]:
     return [_finite(size) for size in text.split(",")]
 
 
+def _pixels(text: str) -> int | list[int]:
+    sizes = [positive_integer(size) for size in text.split(",")]
+    return sizes[0] if len(sizes) == 1 else sizes
+
+
 def _labels_and_colours(text: str) -> list[int | str]:
     try:
         return [item.upper() if re.fullmatch(_COLOUR, item) else int(item) for item in text.split(",")]
@@ -60,7 +69,8 @@ _SHARED: dict[str, dict[str, Any]] = {
         "action": "extend",
         "default": [],
         "metavar": "LABELS",
-        "help": "what marks the targets' unlabelled pixels: labels such as 255 or 11,255, or a colour: '#E0E0C0'",
+        "help": "the labels that mark unlabelled pixels in the targets, such as 255 or 11,255, or a colour, "
+        "such as '#E0E0C0'",
     },
     "--spatial-dims": {
         "type": int,
@@ -74,17 +84,23 @@ _SHARED: dict[str, dict[str, Any]] = {
         "help": "give a prediction's values above T one label, and the others another: 127 for greys, 0.5 for "
         "probabilities",
     },
-    "--target-threshold": {"type": _finite, "metavar": "T", "help": "the same for the targets, after ignoring"},
+    "--target-threshold": {
+        "type": _finite,
+        "metavar": "T",
+        "help": "the same for the targets' pixels that are not ignored",
+    },
     "--alpha": {
         "type": float,
         "default": DEFAULT_ALPHA,
-        "help": "the sampling window, as a share of the mean region size (default: %(default)s)",
+        "help": "the size of the window in which pairs of pixels are sampled, as a share "
+        "of the mean region size (default: %(default)s)",
     },
-    "--beta": {"type": float, "help": "the sampling step, as a share of that size (default: alpha / 10)"},
+    "--beta": {"type": float, "help": "the step between sampled pixels, in the same unit (default: alpha / 10)"},
     "--regions": {
         "choices": get_args(Regions),
         "default": "label",
-        "help": "measure all pixels of a label as one region (default), or each connected piece",
+        "help": "what counts as one region for the mean region size: all pixels of a label (default), or each "
+        "connected component",
     },
     "--granularity": {
         "type": _sizes,
@@ -92,22 +108,29 @@ _SHARED: dict[str, dict[str, Any]] = {
         "help": "a fixed mean region size in pixels, in place of each image's own: HEIGHT WIDTH, and DEPTH first "
         "for volumes",
     },
+    "--window": {
+        "type": _pixels,
+        "metavar": "PIXELS",
+        "help": "the size of the window in pixels, in place of the four options above: one number, or one for "
+        "each axis",
+    },
     "--pairs": {
         "choices": get_args(Pairs),
         "default": "awps",
-        "help": "score the sampled pixel pairs (default), or every pair",
+        "help": "awps samples pairs of nearby pixels (default), and all takes every pair",
     },
     "--input-format": {
         "choices": get_args(InputFormat),
         "default": "index",
-        "help": "what several planes in one file are (default: index, annotators unless they look one-hot)",
+        "help": "what a file with several maps holds: annotators, one-hot classes, or one mask for each object. "
+        "The default, index, reads annotators, but refuses maps that look one-hot",
     },
     "--pred-key": {"metavar": "KEY", "help": "the array to take from a prediction's .npz or .mat file"},
     "--target-key": {"metavar": "KEY", "help": "the same for the targets"},
     "--pred-suffix": {
         "default": "",
         "metavar": "TEXT",
-        "help": "take only the predictions whose names end in this, and pair them without it",
+        "help": "take only the predictions whose names end in this text, and drop it to find their targets",
     },
     "--target-suffix": {"default": "", "metavar": "TEXT", "help": "the same for the targets"},
     "--max-pixels": {
@@ -134,7 +157,7 @@ def add_shared(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) 
 
 
 def join_lists(argv: Sequence[str]) -> list[str]:
-    """Turn `--ignore-index -1 255` into `--ignore-index=-1,255`, and likewise for the granularity.
+    """Turn `--ignore-index -1 255` into `--ignore-index=-1,255`, and likewise for the other lists.
 
     Left to itself, argparse either takes a fixed number of values or swallows the paths that follow.
     """

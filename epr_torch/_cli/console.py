@@ -11,13 +11,20 @@ from itertools import count
 from typing import Any
 
 from epr_torch import __version__
-from epr_torch.io._checks import LossyFileWarning, OrientationWarning, SmoothImageWarning, StackWarning
+from epr_torch.io._checks import (
+    LossyFileWarning,
+    ObjectMasksWarning,
+    OrientationWarning,
+    SmoothImageWarning,
+    StackWarning,
+)
 
 _FILES_NAMED = 3
 _OTHER_FILES: dict[type[Warning], str] = {
     LossyFileWarning: "Lossy compression may have invented labels in {}.",
     SmoothImageWarning: "Smooth edges were taken for regions in {}.",
     StackWarning: "The pages of a stack were taken for annotators in {}.",
+    ObjectMasksWarning: "What look like object masks were taken for annotators in {}.",
     OrientationWarning: "The orientation could not be compared for {}.",
 }
 

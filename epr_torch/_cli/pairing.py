@@ -25,6 +25,8 @@ class Pair(NamedTuple):
     name: str
     pred: str
     targets: tuple[str, ...]
+    hint: str = ""
+    """What to add to an error: the files of the same name that were passed over."""
 
     @property
     def files(self) -> tuple[str, ...]:
@@ -49,22 +51,28 @@ def pair_files(
     partners = _partners(preds, target_names)
 
     pairs, strays = [], []
-    for name, files in sorted(preds.items()):
+    pred_flag, target_flag = f"--pred-suffix {pred_suffix}", f"--target-suffix {target_suffix}"
+    for name, every in sorted(preds.items()):
         partner = partners.get(name)
-        found = [folder[partner] for folder in folders if partner in folder]
+        of_targets = [folder[partner] for folder in folders if partner in folder]
+        files, found = _preferred(every), [_preferred(paths) for paths in of_targets]
         if not found and pred.is_dir() and _is_optional(files[0]):
             strays.append(files[0])
         elif not found:
             problems.add(name, f"{files[0]} has no target. {_candidates(name, target_names, folders)}")
         elif clash := next((paths for paths in (files, *found) if len(paths) > 1), None):
-            flag = "--pred-suffix" if clash is files else "--target-suffix"
-            problems.add(
-                name,
-                f"{' and '.join(clash)} have the same name. Remove one, or choose by extension, as in "
-                f"{flag} {pred_suffix if clash is files else target_suffix}{_split_extension(clash[0])[1]}.",
-            )
+            flags = " or ".join(_picking(pred_flag if clash is files else target_flag, path) for path in clash)
+            problems.add(name, f"{' and '.join(clash)} have the same name. Remove one, or choose with {flags}.")
         else:
-            pairs.append(Pair(name, files[0], tuple(paths[0] for paths in found)))
+            chosen = files[0], *(paths[0] for paths in found)
+            sides = [(pred_flag, every), *((target_flag, paths) for paths in of_targets)]
+            hint = "".join(
+                f" To read {path} instead, pass {_picking(flag, path)}."
+                for flag, paths in sides
+                for path in paths
+                if path not in chosen
+            )
+            pairs.append(Pair(name, chosen[0], chosen[1:], hint))
 
     if strays and not pairs and not problems:
         raise UsageError(f"No file of {pred} has a target. {_candidates(min(preds), target_names, folders)}")
@@ -88,6 +96,16 @@ def format_of(path: str) -> Format | None:
 
 def _is_optional(path: str) -> bool:
     return bool((format := format_of(path)) and format.optional)
+
+
+def _preferred(paths: list[str]) -> list[str]:
+    """Of files with one name, those that are not in a format of previews and scans, if there are any."""
+    return [path for path in paths if not _is_optional(path)] or paths
+
+
+def _picking(flag: str, path: str) -> str:
+    """A suffix flag and its value, extended so that it takes this file alone."""
+    return flag + _split_extension(path)[1]
 
 
 def _partners(preds: Collection[str], targets: Collection[str]) -> dict[str, str]:
@@ -137,9 +155,6 @@ def _index(folder: Path, suffix: str, problems: Problems) -> tuple[_Index, dict[
     if not index:
         wanted = f"whose names end in {suffix!r}" if suffix else f"({_FORMATS})"
         raise UsageError(f"{folder} has no label files {wanted}." + (f" It has {some(others)}." if others else ""))
-    for name, paths in index.items():
-        if len(paths) > 1:
-            index[name] = [path for path in paths if not _is_optional(path)] or paths
     return index, unreadable
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._inputs import mistakes, objects, shapes, values
+from epr_torch._inputs import mistakes, objects, shapes, stacks, values
 from epr_torch._inputs.labels import Images
 from epr_torch._inputs.tensors import Array, Maps, as_images, as_tensor
 from epr_torch._options import Options
-from epr_torch._warnings import warn_once
+from epr_torch._warnings import Mistakes, warn_once
 
 
 class Batch(NamedTuple):
@@ -28,37 +28,41 @@ class Batch(NamedTuple):
 
 
 def read_batch(preds: Maps, target: Maps, options: Options, warned: set[str] | None = None) -> Batch:
-    """Check a metric's input, and put it in the one form. An object passes what it has `warned` of."""
-    maps, annotations = as_images("preds", preds), as_images("target", target)
+    """Check a metric's input, and put it in the one form. A `Metric` passes what it has `warned` of."""
+    maps, given = as_images("preds", preds), as_images("target", target)
+    found: Mistakes = {}
     if options.input_format == "objects":
-        maps, annotations = objects.as_batches(maps, annotations, options)
+        maps, given = objects.as_batches(maps, given, options)
     elif isinstance(maps, Tensor) and maps.ndim == options.spatial_dims:
-        maps, annotations = maps[None], _of_one_image(annotations, options)
+        maps, given = maps[None], _of_one_image(given, options, found)
     shapes.check_preds(maps, options)
-    planes = read_target(annotations, maps, options)
-    if isinstance(maps, list) or (options.upsample and isinstance(planes, list) and planes):
-        predictions = [_prediction(image[None], own, options)[0] for image, own in zip(maps, planes, strict=True)]
-        batch = Batch(predictions, planes, maps[0].device if predictions else torch.device("cpu"))
+    annotations = read_target(given, maps, options, found)
+    if isinstance(maps, list) or (options.upsample and isinstance(annotations, list) and annotations):
+        pairs = zip(maps, annotations, strict=True)
+        predictions = [_prediction(image[None], own, options, found)[0] for image, own in pairs]
+        batch = Batch(predictions, annotations, maps[0].device if predictions else torch.device("cpu"))
     else:
-        batch = Batch(
-            _prediction(maps, planes if isinstance(planes, Tensor) else maps, options), planes, maps.device
-        )
+        sized = annotations if isinstance(annotations, Tensor) else maps
+        batch = Batch(_prediction(maps, sized, options, found), annotations, maps.device)
 
-    found = mistakes.channel_last("preds", maps, options)
-    if len(maps) and batch.device.type != "meta" and mistakes.may_read_values(warned, options):
-        found |= mistakes.one_hot_batch(annotations, options)
+    found |= mistakes.in_shapes(maps, given, options)
+    if len(maps) and batch.device.type != "meta":
+        if mistakes.may_read_values(warned, options):
+            found |= mistakes.in_values(maps, given, options)
+        if stacks.may_read(annotations, warned, options):
+            found |= stacks.objects_as_annotators(annotations, options)
     warn_once(found, warned)
     return batch
 
 
-def read_target(target: Images, preds: Images, options: Options) -> Images:
+def read_target(target: Images, preds: Images, options: Options, found: Mistakes | None = None) -> Images:
     """Check a target against its batch of predictions, and turn it into (K, D, H, W) label maps."""
     if options.input_format == "objects":
         target = objects.without_channel("target", target, options)
     shapes.check_target(target, options)
     shapes.check_match(preds, target, options)
     shapes.check_declared(preds, target, options)
-    return _annotations(target, options)
+    return _annotations(target, options, {} if found is None else found)
 
 
 def read_lone_target(target: Maps, options: Options) -> Images:
@@ -67,17 +71,22 @@ def read_lone_target(target: Maps, options: Options) -> Images:
     if isinstance(images, Tensor) and images.ndim == options.spatial_dims:
         images = images[None]
     shapes.check_target(images, options)
-    planes = _annotations(images, options)
-    warn_once(mistakes.channel_last("target", images, options))
-    return planes
+    found = mistakes.channel_last("target", images, options)
+    annotations = _annotations(images, options, found)
+    warn_once(found)
+    return annotations
 
 
 def read_labelings(a: Array | Sequence[int], b: Array | Sequence[int]) -> Batch:
     """Two labelings of any one shape, as one image of a single row. Without a point, the batch is empty."""
+    found: Mistakes = {}
     first, second = (
-        values.as_labels(name, as_tensor(name, np.array(value) if isinstance(value, Sequence) else value), True)
-        for name, value in (("a", a), ("b", b))
+        values.as_labels(
+            name, as_tensor(name, np.array(side) if isinstance(side, Sequence) else side), True, found
+        )
+        for name, side in (("a", a), ("b", b))
     )
+    warn_once(found)
     if first.shape != second.shape or first.device != second.device:
         raise ValueError(
             "`a` and `b` must label the same points, in one shape and on one device, got "
@@ -93,29 +102,29 @@ def as_volumes(images: Tensor, options: Options) -> Tensor:
     return images.unsqueeze(-3) if options.spatial_dims == 2 else images
 
 
-def _of_one_image(target: Images, options: Options) -> Images:
+def _of_one_image(target: Images, options: Options, found: Mistakes) -> Images:
     """The target beside a prediction without a batch axis, as a batch of one."""
     if isinstance(target, Tensor):
         return target[None] if target.ndim - options.spatial_dims in (0, 1) else target
-    if len(target) > 1 and len({(plane.shape, plane.device) for plane in target}) == 1:
-        mixed = len({plane.dtype for plane in target}) > 1
+    if len(target) > 1 and len({(one.shape, one.device) for one in target}) == 1:
         # Stacking would promote mixed dtypes, and a float32 cannot tell large ids apart.
-        planes = [values.as_labels("target", plane, True).long() for plane in target] if mixed else target
-        return torch.stack(planes)[None] if target[0].ndim == options.spatial_dims else target
+        mixed = len({one.dtype for one in target}) > 1
+        maps = [values.as_labels("target", one, True, found).long() for one in target] if mixed else target
+        return torch.stack(maps)[None] if target[0].ndim == options.spatial_dims else target
     return target
 
 
-def _annotations(target: Images, options: Options) -> Images:
+def _annotations(target: Images, options: Options, found: Mistakes) -> Images:
     if isinstance(target, list):
-        return [_annotations(image[None], options)[0] for image in target]
+        return [_annotations(image[None], options, found)[0] for image in target]
     if options.input_format == "objects" and target.ndim == options.spatial_dims + 2:
         target = objects.label_maps("target", target, target.shape[2:], None, options.validate_args)
-    labels = values.as_labels("target", target, options.validate_args)
+    labels = values.as_labels("target", target, options.validate_args, found)
     if labels.ndim == options.spatial_dims + 1:
         labels = labels[:, None]
     elif options.input_format == "one-hot":
         labels = values.from_one_hot("target", labels, options)[:, None]
-    elif options.input_format == "index" and options.validate_args and values.looks_one_hot(labels, options):
+    elif options.input_format == "index" and options.validate_args and stacks.looks_one_hot(labels, options):
         template = "holds binary masks that never overlap, so it looks one-hot, not like {k} annotators. {way_out}"
         raise ValueError(
             shapes.about("target", target, template, k=target.shape[1], way_out=shapes.HOW_TO_DECLARE)
@@ -123,7 +132,7 @@ def _annotations(target: Images, options: Options) -> Images:
     return as_volumes(labels, options)
 
 
-def _prediction(preds: Tensor, target: Tensor, options: Options) -> Tensor:
+def _prediction(preds: Tensor, target: Tensor, options: Options, found: Mistakes) -> Tensor:
     """Labels or class scores from a batch of predictions. Of `target`, only the size counts."""
     has_channels, size = preds.ndim == options.spatial_dims + 2, target.shape[-options.spatial_dims :]
     if has_channels and options.input_format == "objects":
@@ -136,32 +145,40 @@ def _prediction(preds: Tensor, target: Tensor, options: Options) -> Tensor:
     if options.threshold is not None:
         labels = values.above(preds, options.threshold)
     else:
-        labels = values.as_labels("preds", preds, options.validate_args)
+        labels = values.as_labels("preds", preds, options.validate_args, found)
         if has_channels and options.input_format == "one-hot":
             labels = values.from_one_hot("preds", labels, options)[:, None]
     return as_volumes(labels[:, 0] if has_channels else labels, options)
 
 
 def _from_channels(preds: Tensor, size: Sequence[int], options: Options) -> Tensor:
-    """Class scores as they are, and one-hot planes as labels."""
+    """Class scores as they are, and one-hot masks as labels."""
     one_hot = options.input_format == "one-hot"
     if preds.shape[1] == 0:
-        raise ValueError(f"`preds` needs at least one channel, got shape {shapes.shape(preds)}.")
+        raise ValueError(
+            f"`preds` needs at least one channel, got shape {shapes.shape(preds)}. If it holds "
+            'object masks, and none was found, pass input_format="objects".'
+        )
     if options.threshold is not None:
         raise ValueError(
             f"`threshold` is for one channel, but `preds` of shape {shapes.shape(preds)} has {preds.shape[1]}. "
-            f"Leave it out to take each pixel's highest class.{shapes.other_readings(preds, options)}"
+            'Leave it out to take each pixel\'s highest class, or pass input_format="objects" if each channel is '
+            f"the mask of one object.{shapes.other_readings(preds, options)}"
         )
     if preds.is_floating_point():
         if one_hot and preds.shape[2:] == size:
-            return values.from_floating_planes(preds, options)
-        if one_hot and options.validate_args:
-            values.check_one_class_each(preds)
+            return values.from_floating_one_hot(preds, options)
+        if one_hot and options.validate_args and values.are_loose_masks(preds):
+            raise ValueError(
+                f"`preds` of shape {shapes.shape(preds)} holds masks with gaps or overlaps, but upsample=True "
+                "needs class scores. Pass the logits, or resize the masks by nearest neighbour."
+            )
         return preds
     if not one_hot:
         raise ValueError(
             f"`preds` of shape {shapes.shape(preds)} holds {preds.dtype}, so it is neither class scores, which "
-            'are floating, nor one label map per image. Pass input_format="one-hot" if its planes are classes.'
+            'are floating, nor one label map per image. Pass input_format="one-hot" if its channels are classes, '
+            'or input_format="objects" if each is the mask of one object.'
             f"{shapes.other_readings(preds, options)}"
         )
-    return values.from_one_hot("preds", values.as_labels("preds", preds, options.validate_args), options)
+    return values.from_one_hot("preds", preds.byte() if preds.dtype == torch.bool else preds, options)

@@ -12,7 +12,7 @@ _SIGNED = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 def as_signed(labels: Tensor, ignore: tuple[int, ...] = ()) -> tuple[Tensor, tuple[int, ...]]:
     """View integer labels as signed, and give the ignored labels as that view holds them.
 
-    Labels are only names, so the view loses nothing, and PyTorch has few operations on its unsigned
+    Labels are only compared, so the view loses nothing, and PyTorch has few operations on its unsigned
     types. An ignored label that the dtype cannot hold is dropped: compared, it would wrap around.
     """
     info = torch.iinfo(labels.dtype)

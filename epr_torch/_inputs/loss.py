@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from epr_torch._inputs.shapes import axes, other_readings, shape
-from epr_torch._inputs.tensors import plain
+from epr_torch._inputs.tensors import plain, what_to_pass
 from epr_torch._options import Options
 from epr_torch._torch import under_torch_func
 
@@ -15,24 +15,26 @@ from epr_torch._torch import under_torch_func
 def read_scores(preds: Any, target: Any, options: Options) -> tuple[Tensor, list[Tensor]]:
     """Plain tensors: the class scores, and the target's items or its one batch. The operator checks the rest."""
     targets = list(target) if isinstance(target, (list, tuple)) else [target]
-    for name, value in [("preds", preds), *[("target", planes) for planes in targets]]:
+    for name, value in [("preds", preds), *[("target", annotations) for annotations in targets]]:
         if not isinstance(value, Tensor):
             raise TypeError(
-                f"The loss takes `{name}` as a tensor, got {type(value).__name__}. Convert arrays with "
-                "torch.from_numpy, and pass images of different sizes one by one."
+                f"The loss takes `{name}` as a tensor, got {what_to_pass(name, value)} Pass arrays through "
+                "torch.from_numpy, and images of different sizes one by one."
             )
-    preds, targets = plain(preds), [plain(planes).detach() for planes in targets]
+    preds, targets = plain(preds), [plain(annotations).detach() for annotations in targets]
     if preds.ndim != options.spatial_dims + 2 or preds.shape[1] == 0 or not preds.is_floating_point():
         raise ValueError(
-            f"The loss takes `preds` as floating (B, C, {axes(options)}) scores, got {preds.dtype} of shape "
+            f"The loss takes `preds` as floating (B, C, {axes(options)}) logits, got {preds.dtype} of shape "
             f"{shape(preds)}. Pass the network's output without an argmax; one channel is `preds[:, None]`."
             f"{other_readings(preds, options)}"
         )
-    if any(planes.device != preds.device for planes in targets):
+    if any(annotations.device != preds.device for annotations in targets):
         raise ValueError(
             f"`preds` and `target` must be on one device. Move `target` to {preds.device} with `.to(device)`."
         )
-    if any(planes.dtype == torch.uint64 for planes in targets) and any(i >= 2**63 for i in options.ignore_index):
+    if any(annotations.dtype == torch.uint64 for annotations in targets) and any(
+        i >= 2**63 for i in options.ignore_index
+    ):
         raise ValueError("The loss needs an `ignore_index` below 2**63. Pass `target.view(torch.int64)`.")
     # In forward mode, PyTorch would take a custom operator's missing tangent for zero.
     if under_torch_func() or forward_ad.unpack_dual(preds).tangent is not None:

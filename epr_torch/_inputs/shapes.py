@@ -22,8 +22,8 @@ _RESIZE = (
     "upsample=True only enlarges class scores, or floating masks that have a `threshold`."
 )
 HOW_TO_MOVE_CHANNELS = (
-    "Drop a last axis of one channel, move classes in front of the image's axes (`movedim`), and turn colours "
-    "into labels (`epr_torch.io.read_labels` does, for files)."
+    "Drop a last axis of one channel, move classes or objects in front of the image's axes (`movedim`), and "
+    "turn colours into labels (`epr_torch.io.read_labels` does, for files)."
 )
 
 
@@ -43,6 +43,8 @@ def looks_channel_last(tensor: Tensor, options: Options) -> bool:
     if tensor.ndim <= options.spatial_dims:
         return False
     *sides, channels = tensor.shape[-options.spatial_dims - 1 :]
+    if options.input_format == "objects" and 0 < 8 * channels <= min(sides):  # As pycocotools decodes masks.
+        return True
     return 1 <= channels <= 4 and min(sides) >= max(8, 2 * channels + 1)
 
 
@@ -53,8 +55,11 @@ def check_preds(preds: Images, options: Options) -> None:
         for image in preds:
             if image.ndim - dims not in (0, 1):
                 raise ValueError(
-                    f"Each item of a `preds` list must be ({own}) labels or (C, {own}) scores, got shape "
-                    f"{shape(image)}. Join batches with torch.cat.{other_readings(image, options)}"
+                    f"Each item of a `preds` list must be ({own}) labels or (C, {own}) class scores, got "
+                    f"{describe(preds)}. If that is a model's whole output, such as its heads for deep "
+                    "supervision, pass the one that holds the final logits. If they are batches, join them with "
+                    f'torch.cat. For (N, 1, {own}) object masks, pass input_format="objects".'
+                    f"{other_readings(image, options)}"
                 )
     elif preds.ndim - dims not in (1, 2):
         raise ValueError(
@@ -71,15 +76,16 @@ def check_target(target: Images, options: Options) -> None:
         raise ValueError(
             f"`target` must be (B, {own}), (B, K, {own}) for K annotators, or a list of ({own}) or (K, {own}) "
             f"maps, got {describe(target)}. For one image, add the batch axis to both sides: `preds[None]`, "
-            f"`target[None]`.{other_readings(target[0] if isinstance(target, list) else target, options)}"
+            f'`target[None]`. For a list of (N, 1, {own}) object masks, pass input_format="objects".'
+            f"{other_readings(target[0] if isinstance(target, list) else target, options)}"
         )
     if options.input_format == "objects":  # An image may hold no object.
         shapes = [sizes[-dims:] for sizes in shapes]
     # torch.empty(0, 0, 0) is still an empty batch.
     if any(0 in (sizes if len(target) else sizes[:-dims]) for sizes in shapes):
         raise ValueError(
-            f"Each image needs at least one pixel and one annotator, but `target` is {describe(target)}. "
-            "Leave empty images out of the batch."
+            f"Each image needs at least one pixel and one annotator, but `target` has {describe(target)}. "
+            'Leave empty images out of the batch. With input_format="objects", an image may hold no mask.'
         )
 
 
@@ -90,21 +96,22 @@ def check_match(preds: Images, target: Images, options: Options) -> None:
         raise ValueError(
             f"`preds` and `target` must hold the same number of images, got {len(preds)} "
             f"({describe(preds)}) and {len(target)} ({describe(target)}). For one image with K "
-            f"annotators, pass ({own}) and (K, {own}), or (1, {own}) and (1, K, {own})."
+            f"annotators, pass ({own}) and (K, {own}), or (1, {own}) and (1, K, {own}). For one mask "
+            'per object, pass input_format="objects".'
         )
     both = isinstance(preds, Tensor) and isinstance(target, Tensor)
     pairs: Any = [(preds, target)] if both else zip(preds, target, strict=True)
     devices = set()
-    for i, (image, planes) in enumerate(pairs):
-        if image.shape[-dims:] != planes.shape[-dims:]:
-            small = can_upsample(image.shape[both:], image.dtype, planes.shape[-dims:], options)
+    for i, (image, annotations) in enumerate(pairs):
+        if image.shape[-dims:] != annotations.shape[-dims:]:
+            small = can_upsample(image.shape[both:], image.dtype, annotations.shape[-dims:], options)
             if not (small and options.upsample):
                 raise ValueError(
                     f"`preds` and `target` must have the same {'depth, ' * (dims == 3)}height and width in their "
-                    f"last axes, got shapes {shape(image)} and {shape(planes)}"
+                    f"last axes, got shapes {shape(image)} and {shape(annotations)}"
                     f"{'' if both else f' for image {i}'}. {_UPSAMPLE if small else _RESIZE}"
                 )
-        devices |= {image.device, planes.device}
+        devices |= {image.device, annotations.device}
     if len(devices) > 1:
         raise ValueError(
             f"`preds` and `target` must be on one device, got {' and '.join(sorted(map(str, devices)))}. "
@@ -115,16 +122,16 @@ def check_match(preds: Images, target: Images, options: Options) -> None:
 def check_declared(preds: Images, target: Images, options: Options) -> None:
     """Refuse shapes that `input_format` leaves open to two readings."""
     if isinstance(preds, list):
-        for image, planes in zip(preds, target, strict=True):
+        for image, annotations in zip(preds, target, strict=True):
             if image.ndim > options.spatial_dims:
-                check_declared(image[None], planes[None], options)
+                check_declared(image[None], annotations[None], options)
         return
     has_channels = preds.ndim == options.spatial_dims + 2
     if options.input_format == "one-hot":
         if not has_channels and isinstance(target, Tensor) and target.ndim == preds.ndim:
             raise ValueError(
-                f'With input_format="one-hot" the planes come after a batch axis, (B, C, {axes(options)}), but '
-                f"`preds` and `target` have shape {shape(target)}. Use `[None]` on one image's planes, or "
+                f'With input_format="one-hot" the classes come after a batch axis, (B, C, {axes(options)}), but '
+                f"`preds` and `target` have shape {shape(target)}. Use `[None]` on one image's masks, or "
                 'input_format="index" for a batch of label maps.'
             )
     elif options.input_format == "index" and has_channels and preds.shape[1] > 1:

@@ -1,6 +1,7 @@
 """Arrays, lists and tensor subclasses as plain tensors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ Maps = Array | Sequence[Array]
 def as_images(name: str, value: Any) -> Images:
     """A tensor or a list of tensors, from tensors or NumPy arrays."""
     if isinstance(value, (list, tuple)):
+        if isinstance(value, tuple) and any(item is None or isinstance(item, tuple) for item in value):
+            raise TypeError(f"`{name}` must be a tensor or a list of images, got {what_to_pass(name, value)}")
         return [as_tensor(f"{name}[{i}]", item) for i, item in enumerate(value)]
     return as_tensor(name, value)
 
@@ -33,7 +36,7 @@ def as_tensor(name: str, value: Any) -> Tensor:
         shareable = all(stride >= 0 and stride % native.itemsize == 0 for stride in native.strides)
         return torch.from_numpy(native if shareable else native.copy())
     if not isinstance(value, Tensor):
-        raise TypeError(f"`{name}` must be a tensor or a NumPy array, got {type(value).__name__}.")
+        raise TypeError(f"`{name}` must be a tensor or a NumPy array, got {what_to_pass(name, value)}")
     value = plain(value)
     is_float8 = value.is_floating_point() and value.element_size() == 1
     if is_float8 or value.is_complex() or value.is_quantized or value.is_nested or value.layout != torch.strided:
@@ -41,6 +44,26 @@ def as_tensor(name: str, value: Any) -> Tensor:
             f"`{name}` must be a dense tensor of integers, bools or floats of 16 to 64 bits, got {value.type()}."
         )
     return value.detach()
+
+
+def what_to_pass(name: str, value: Any) -> str:
+    """The end of a refusal: what came in place of a tensor, and how to get one from it."""
+    kind = type(value).__name__
+    wanted = "the labels or masks" if name.startswith("target") else "the logits, labels or masks"
+    if type(value).__module__.startswith("PIL."):
+        return f"a PIL image ({kind}). Convert it with `numpy.asarray`."
+    if isinstance(value, Mapping) or is_dataclass(value):
+        keys = list(value) if isinstance(value, Mapping) else [field.name for field in fields(value)]
+        if {"size", "counts"} <= set(keys):
+            return "a run-length encoding. Decode it first, as `COCO.annToMask` of pycocotools does."
+        return f"a {kind} with the keys {keys}. Pass the entry that holds {wanted}."
+    if isinstance(value, (list, tuple)):
+        items = [str(tuple(item.shape)) if hasattr(item, "shape") else type(item).__name__ for item in value[:6]]
+        return (
+            f"a {kind} of [{', '.join(items)}{', ...' * (len(value) > 6)}]. If that is a model's whole output, "
+            f"pass the item that holds {wanted}. Join the parts of one tensor with torch.stack or torch.cat."
+        )
+    return f"{kind}. Convert it with `torch.as_tensor`."
 
 
 def plain(tensor: Tensor) -> Tensor:

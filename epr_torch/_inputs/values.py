@@ -1,4 +1,4 @@
-"""What a tensor's values stand for: whole floats, one-hot planes, class scores and probabilities.
+"""What a tensor's values stand for: whole floats, one-hot channels, class scores and probabilities.
 
 A check that reads values waits for the device, so all of them hang on `validate_args`.
 """
@@ -8,31 +8,35 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from epr_torch._inputs.labels import as_signed, is_kept
+from epr_torch._inputs.labels import as_signed
 from epr_torch._inputs.shapes import about
 from epr_torch._options import Options
-from epr_torch._warnings import named
+from epr_torch._warnings import Mistakes, named
 
 _INSTEAD_OF_FRACTIONS = {
-    "preds": "If it is one channel of scores, pass threshold=0.0 for logits or threshold=0.5 for probabilities. "
+    "preds": "If it is a single channel, pass threshold=0.0 for logits or threshold=0.5 for probabilities. "
     "Class scores need a batch axis, and then an axis of two or more classes.",
     "target": "Resize label maps by nearest neighbour, do not scale them to [0, 1], and threshold soft masks.",
 }
 
 
-def as_labels(name: str, values: Tensor, validate: bool) -> Tensor:
-    """Integer labels from integers, bools or whole floats."""
+def as_labels(name: str, values: Tensor, validate: bool, found: Mistakes) -> Tensor:
+    """Integer labels from integers, bools or whole floats. A likely mistake is added to `found`."""
     if values.dtype == torch.bool:
         return values.to(torch.uint8)
     if not values.is_floating_point():
         return values
-    if validate and not ((values.frac() == 0) & (values.abs() < 2.0**63)).all():
+    exact = 2 / torch.finfo(values.dtype).eps
+    if validate and not ((values.frac() == 0) & (values.abs() <= exact)).all():
         _refuse_nan(name, values)
         if (values.abs() >= 2.0**63).any():
             raise ValueError(f"`{name}` holds infinite or huge values. Labels must fit in 64-bit integers.")
-        way_out = _INSTEAD_OF_FRACTIONS.get(name, "Give each point a whole number.")
-        raise ValueError(
-            f"`{name}` of shape {tuple(values.shape)} holds fractional values, which are not labels. {way_out}"
+        if values.frac().any():
+            way_out = _INSTEAD_OF_FRACTIONS.get(name, "Give each point a whole number.")
+            raise ValueError(about(name, values, "holds fractional values, which are not labels. " + way_out))
+        found["rounded ids"] = (
+            f"`{name}` holds labels beyond {exact:,.0f} in {values.dtype}, which rounds such numbers, so "
+            "different regions may have merged. Keep labels as integers: leave them out when you cast a batch."
         )
     return values.long()
 
@@ -44,79 +48,50 @@ def above(values: Tensor, threshold: float) -> Tensor:
     return (values > threshold).view(torch.uint8)
 
 
-def from_floating_planes(planes: Tensor, options: Options) -> Tensor:
-    """Labels from floating (B, C, ...) one-hot planes, or class scores as they are if that is cheap to tell.
+def from_floating_one_hot(channels: Tensor, options: Options) -> Tensor:
+    """Labels from floating (B, C, ...) one-hot channels, or class scores as they are if that is cheap to tell.
 
-    An image of 0 and 1 alone differs from class scores where no plane is set, or several are.
+    An image of 0 and 1 alone differs from class scores where no channel is set, or several are.
     """
-    if planes.device.type == "cpu" and not _is_binary(planes[..., ::16, ::16]).any():
-        return planes
-    best, labels = planes.max(1)
-    binary = _is_binary(planes).view(-1, *[1] * (planes.ndim - 2))
+    if channels.device.type == "cpu" and not _is_binary(channels[..., ::16, ::16]).any():
+        return channels
+    best, labels = channels.max(1)
+    binary = _is_binary(channels).view(-1, *[1] * (channels.ndim - 2))
     if options.validate_args:
         _refuse_nan("preds", best)
-        if (binary & (planes.sum(1) > 1)).any():
-            raise _multilabel_refusal("preds", planes)
-    return labels.masked_fill(binary & (best == 0), planes.shape[1])
+        if (binary & (channels.sum(1) > 1)).any():
+            raise _multilabel_refusal("preds", channels)
+    return labels.masked_fill(binary & (best == 0), channels.shape[1])
 
 
-def check_one_class_each(channels: Tensor) -> None:
-    """Refuse to upsample one-hot (B, C, ...) masks with gaps or overlaps, which would all become some class."""
-    if (_is_binary(channels) & (channels.sum(1) != 1).flatten(1).any(1)).any():
-        raise ValueError(
-            f"`preds` of shape {tuple(channels.shape)} holds masks with gaps or overlaps, but upsample=True "
-            "needs class scores. Pass the logits, or resize the masks by nearest neighbour."
-        )
+def are_loose_masks(channels: Tensor) -> bool:
+    """Whether floating (B, C, ...) channels are 0 and 1, with gaps or overlaps that an argmax would get wrong."""
+    if not _is_binary(channels[..., ::16, ::16]).all():
+        return False
+    return bool(_is_binary(channels).all() and channels.any() and (channels.sum(1) != 1).any())
 
 
-def _is_binary(planes: Tensor) -> Tensor:
-    return ((planes == 0) | (planes == 1)).flatten(1).all(1)
+def _is_binary(channels: Tensor) -> Tensor:
+    return ((channels == 0) | (channels == 1)).flatten(1).all(1)
 
 
-def from_one_hot(name: str, planes: Tensor, options: Options) -> Tensor:
-    """Labels from integer (B, C, ...) planes: the plane's number, or one more label for none."""
-    planes, _ = as_signed(planes)
-    is_set = planes != 0
+def from_one_hot(name: str, channels: Tensor, options: Options) -> Tensor:
+    """Labels from integer (B, C, ...) channels: the channel's number, or one more label for none."""
+    channels, _ = as_signed(channels)
+    is_set = channels != 0
     if options.validate_args:
-        if (is_set & (planes != 1)).any():
+        if (is_set & (channels != 1)).any():
             template = (
                 "must hold only 0 and 1 to be one-hot. Give unlabelled pixels a channel of their own, or leave "
                 "{option} out for label maps."
             )
-            raise ValueError(about(name, planes, template, option=named("input_format")))
+            raise ValueError(about(name, channels, template, option=named("input_format")))
         if (is_set.sum(1, dtype=torch.int32) > 1).any():
-            raise _multilabel_refusal(name, planes)
+            raise _multilabel_refusal(name, channels)
     found, labels = is_set.view(torch.uint8).max(1)
-    # `ignore_index` names planes, so it must never match the pixels that are in none.
-    no_plane = next(label for label in count(planes.shape[1]) if label not in options.ignore_index)
-    return labels.masked_fill(found == 0, no_plane)
-
-
-def looks_one_hot(target: Tensor, options: Options) -> bool:
-    """Whether (B, K, ...) holds three or more binary planes, two or more in use, that never overlap.
-
-    A mask may be set to 255 as well as to 1, and a void pixel may hold another value in every plane.
-    """
-    if target.shape[1] < 3:
-        return False
-    # Real annotators nearly always fail on one pixel or on a few, which saves reading them all.
-    if target.device.type == "cpu" and len(target):
-        middle = target[0]
-        while middle.ndim > 1:
-            middle = middle[:, middle.shape[1] // 2]
-        if len(set(middle.tolist()) - {0, *options.ignore_index}) > 1:
-            return False
-    for planes in (target[..., ::64, ::64], target):
-        labels, _ = as_signed(planes)
-        is_set = (labels != 0) & is_kept(planes, options.ignore_index)
-        shared = is_set.sum(1, keepdim=True, dtype=torch.int32) > 1
-        if (shared & (labels != labels[:, :1])).any():
-            return False
-        is_set &= ~shared
-        values = labels[is_set]
-        if len(values) and ((values != values[0]).any() or (shared & (labels == values[0])).any()):
-            return False
-    return bool(is_set.flatten(2).any(2).any(0).sum() >= 2)
+    # `ignore_index` names channels, so it must never match the pixels that are in none.
+    no_channel = next(label for label in count(channels.shape[1]) if label not in options.ignore_index)
+    return labels.masked_fill(found == 0, no_channel)
 
 
 def check_probabilities(probabilities: Tensor) -> None:

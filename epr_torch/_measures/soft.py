@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from epr_torch._awps.rule import granularity_of
-from epr_torch._inputs import mistakes
+from epr_torch._inputs import mistakes, stacks
 from epr_torch._inputs.batch import read_target
 from epr_torch._inputs.labels import Images
 from epr_torch._inputs.loss import read_scores
@@ -49,8 +49,11 @@ def _mistakes_in_values(preds: Tensor, target: Images, options: Options) -> Mist
         preds[(0,) * preds.ndim].item()
         if options.from_logits:
             found |= mistakes.probabilities_as_logits(preds)
+        annotations = read_target(target, preds, options, found)
+        if options.input_format == "index":
+            found |= stacks.objects_as_annotators(annotations, options)
         if mistakes.has_default_window(options):
-            sums = region_sums(read_target(target, preds, options), options)
+            sums = region_sums(annotations, options)
             most = max(regions for image in sums for regions, *_ in image)
             found |= mistakes.small_regions(preds, [granularity_of(image) for image in sums], most)
     return found

@@ -1,8 +1,11 @@
 """The state that every metric keeps: an exact sum of per-image scores, and what they were measured with."""
 
+import re
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import wraps
+from threading import RLock
 from typing import Any
 
 import torch
@@ -30,6 +33,8 @@ class MeanOverImages(WithOptions, Metric):
 
     `settings` is a state, rather than an attribute, so that it goes wherever the sums go: into
     checkpoints, to other processes, and into `MetricCollection`'s search for metrics with equal states.
+
+    Whatever reads or changes the state holds `_lock`, so that several threads can share one metric.
     """
 
     is_differentiable = False
@@ -38,8 +43,16 @@ class MeanOverImages(WithOptions, Metric):
     total: Tensor
     images: Tensor
     settings: Tensor
+    _lock: RLock
 
     def __init__(self, measure: str, options: Options, /, **kwargs: Any) -> None:
+        if "reduction" in kwargs:
+            function = re.sub("(?<=.)(?=[A-Z])", "_", self._public_class().__name__).lower()
+            raise ValueError(
+                "A metric keeps only the mean over its images, so it takes no `reduction`. For a score per image, "
+                f'call `epr_torch.functional.{function}(preds, target, reduction="none")`.'
+            )
+        vars(self)["_lock"] = RLock()
         # A process without new images would answer from its cache while the others wait for it.
         kwargs.setdefault("compute_with_cache", False)
         super().__init__(**kwargs)
@@ -70,8 +83,9 @@ class MeanOverImages(WithOptions, Metric):
         batch = read_batch(preds, target, self._options, vars(self).setdefault("_warned", set()))
         sums = self._measure.rows(batch, self._options).sum(0).to(self.total.device)
         # Never in place: the state may be an inference tensor, or be shared with another metric.
-        self.total = self.total + sums[:-1].view(self.total.shape)
-        self.images = self.images + sums[-1]
+        total = self.total + (sums[:-1] if self.total.ndim else sums[0])
+        # The states are plain attributes, so this spares the searches of `Module.__setattr__`.
+        vars(self).update(total=total, images=self.images + sums[-1])
 
     def compute(self) -> Any:
         """The mean over all images that have a score, or NaN if none has. With `return_terms`, a dict of means."""
@@ -93,8 +107,35 @@ class MeanOverImages(WithOptions, Metric):
         state = incoming_state.metric_state if isinstance(incoming_state, Metric) else incoming_state
         if not isinstance(state, Mapping):
             raise ValueError(f"Expected a metric or its `metric_state`, got {type(state).__name__}.")
-        self._reduce_states(self._checked_sums(state))
-        self._sums_changed()
+        with self._lock:
+            self._reduce_states(self._checked_sums(state))
+            self._sums_changed()
+
+    @eager
+    def reset(self) -> None:
+        """Forget all images."""
+        with self._lock:
+            super().reset()
+
+    @property
+    def metric_state(self) -> dict[str, Any]:
+        """The state's tensors by name."""
+        with self._lock:
+            return super().metric_state
+
+    @contextmanager
+    def sync_context(self, *args: Any, **kwargs: Any) -> Iterator[None]:
+        """Hold the sums of all processes for a while. Other threads wait, as leaving would undo their updates."""
+        with self._lock, super().sync_context(*args, **kwargs):
+            yield
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            return {name: value for name, value in super().__getstate__().items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self)["_lock"] = RLock()
+        super().__setstate__(state)
 
     def set_dtype(self, dst_type: str | torch.dtype) -> "MeanOverImages":
         """Do nothing: the state is exact integers, which a cast would destroy."""
@@ -110,31 +151,35 @@ class MeanOverImages(WithOptions, Metric):
         return eager(self._all_or_nothing(super()._wrap_update(update)))
 
     def _wrap_compute(self, compute: Callable[..., Any]) -> Callable[..., Any]:
-        return eager(super()._wrap_compute(compute))
+        return eager(self._all_or_nothing(super()._wrap_compute(compute)))
 
     def _sync_dist(self, *args: Any, **kwargs: Any) -> None:
         with torch.inference_mode(False):  # in older PyTorch, gloo cannot gather into inference tensors
             self._all_or_nothing(super()._sync_dist)(*args, **kwargs)
 
     def _all_or_nothing(self, method: Callable[..., Any]) -> Callable[..., Any]:
+        """`method` under the lock. If it raises, the metric is as it was."""
+
         @wraps(method)
         def guarded(*args: Any, **kwargs: Any) -> Any:
-            before = dict(self.__dict__)
-            try:
-                return method(*args, **kwargs)
-            except BaseException:
-                self.__dict__.update(before)
-                raise
+            with self._lock:
+                before = self.__dict__.copy()
+                try:
+                    return method(*args, **kwargs)
+                except BaseException:
+                    self.__dict__.update(before)
+                    raise
 
         return guarded
 
     def _apply(self, fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        self._computed = None  # a cast to half precision would round it
-        was_meta, persistent = self.total.is_meta, self._persistent["total"]
-        super()._apply(fn, *args, **kwargs)
-        if was_meta:  # `to_empty` leaves garbage, in the defaults too
-            self._add_states(self.total.shape, self.total.device)
-            self.persistent(persistent)
+        with self._lock:
+            self._computed = None  # a cast to half precision would round it
+            was_meta, persistent = self.total.is_meta, self._persistent["total"]
+            super()._apply(fn, *args, **kwargs)
+            if was_meta:  # `to_empty` leaves garbage, in the defaults too
+                self._add_states(self.total.shape, self.total.device)
+                self.persistent(persistent)
         return self
 
     def _process(self) -> tuple[int, int]:
@@ -153,12 +198,17 @@ class MeanOverImages(WithOptions, Metric):
         if self._persistent["total"]:
             destination[prefix + "_share"] = self._share
 
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """The state, if `persistent(True)` has asked for it."""
+        with self._lock:
+            return super().state_dict(*args, **kwargs)
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         names = (*self._defaults, "_share")
         stored = {name: state_dict.pop(prefix + name) for name in names if prefix + name in state_dict}
         if stored:
             try:
-                self._restore(stored)
+                self._all_or_nothing(self._restore)(stored)
             except ValueError as error:
                 error_messages = args[-1]
                 error_messages.append(f"{prefix.rstrip('.') or type(self).__name__}: {error}")

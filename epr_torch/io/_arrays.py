@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epr_torch.io._checks import AS_VOLUME, RefusedError
+from epr_torch.io._checks import RefusedError, or_volume
 
 # PyTorch has few operations for unsigned types wider than a byte.
 _DTYPES: tuple[type[np.integer], ...] = (np.uint8, np.int16, np.int32, np.int64)
@@ -17,32 +17,29 @@ def check_dtype(dtype: np.dtype) -> None:
 
 def as_maps(array: np.ndarray, spatial_dims: int = 2) -> np.ndarray:
     """View an array whose file does not name its axes with K in front of its spatial axes."""
-    axes, volume = ("H, W", f" For a volume, pass {AS_VOLUME}.") if spatial_dims == 2 else ("D, H, W", "")
+    axes = "H, W" if spatial_dims == 2 else "D, H, W"
     if 2 <= array.ndim <= spatial_dims:
         return _with_axes(array, spatial_dims + 1)
     if array.ndim != spatial_dims + 1:
-        raise RefusedError(
-            f"holds an array of shape {array.shape}. Save ({axes}), or (K, {axes}) for K annotators.{volume}"
-        )
+        problem = f"holds an array of shape {array.shape}. Save ({axes}), or (K, {axes}) for K annotators."
+        raise RefusedError(or_volume(problem, spatial_dims))
     if array.shape[-1] >= min(array.shape[:-1]):
         return array
     if array.shape[-1] == 1:
         return array[None, ..., 0]
-    raise RefusedError(
+    problem = (
         f"holds an array of shape {array.shape}, which looks channel-last. Save colours as a PNG, "
-        f"class scores as their argmax, and K annotators as (K, {axes}) or as a MATLAB cell array.{volume}"
+        f"class scores as their argmax, and K annotators or object masks as (K, {axes})."
     )
+    raise RefusedError(or_volume(problem, spatial_dims))
 
 
 def stack(maps: Sequence[np.ndarray], spatial_dims: int = 2) -> np.ndarray:
     """Stack maps, which may differ in dtype, without rounding any label."""
     shapes = sorted({one.shape for one in maps})
     if len(shapes) != 1 or not 2 <= len(shapes[0]) <= spatial_dims:
-        volume = f" For volumes, pass {AS_VOLUME}." if {len(shape) for shape in shapes} == {3} else ""
-        raise RefusedError(
-            f"holds maps of shapes {shapes[:8]}. Save one image's annotations, all of one size."
-            + (volume if spatial_dims == 2 else "")
-        )
+        problem = f"holds maps of shapes {shapes[:8]}. Save one image's annotations, all of one size."
+        raise RefusedError(or_volume(problem, spatial_dims) if set(map(len, shapes)) == {3} else problem)
     if len(maps) == 1:
         return _with_axes(maps[0], spatial_dims + 1)
     return np.stack([_with_axes(as_labels(one, fractions=True), spatial_dims) for one in maps])

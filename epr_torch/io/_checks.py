@@ -6,13 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NoReturn
 
-from epr_torch._warnings import InputWarning
+from epr_torch._warnings import InputWarning, worded
 
 MAX_PIXELS = 2**28  # 16,384 x 16,384
 MAX_PARTS = 10_000  # Pages and cells cost time and memory however few pixels they hold.
 _KEYS_LISTED = 30
-
-AS_VOLUME = "spatial_dims=3 (on the command line, --spatial-dims 3 to `epr score`)"
 
 
 class RefusedError(Exception):
@@ -31,7 +29,11 @@ class LossyFileWarning(InputWarning):
 
 
 class StackWarning(InputWarning):
-    """Planes that the metadata calls depth, time or channels were taken for annotators."""
+    """Pages that the metadata calls depth, time or channels were taken for annotators."""
+
+
+class ObjectMasksWarning(InputWarning):
+    """Masks that look like one for each object were taken for annotators."""
 
 
 class SmoothImageWarning(InputWarning):
@@ -49,7 +51,7 @@ def reading(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         try:
             yield file
         except RefusedError as error:
-            raise ValueError(f"{path}: {error}") from None
+            raise ValueError(worded("{path}: {problem}", path=path, problem=error.args[0])) from None
         except ImportError as error:
             package = {"PIL": "pillow"}.get(name := (error.name or "").partition(".")[0], name)
             raise ValueError(
@@ -60,6 +62,13 @@ def reading(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         except Exception as error:  # Decoders raise anything from SyntaxError to zlib.error.
             cause = str(error) or type(error).__name__
             raise ValueError(f"{path}: is truncated or corrupt ({cause}). Copy or save it again.") from error
+
+
+def or_volume(problem: str, spatial_dims: int = 2) -> str:
+    """A problem, and how to read the file as a volume unless it already is."""
+    flags = "{problem} To read a volume, pass --spatial-dims 3 to `epr score`."
+    python = "{problem} To read a volume, pass spatial_dims=3."
+    return worded(python, flags, problem=problem) if spatial_dims == 2 else problem
 
 
 def check_pixels(pixels: int, max_pixels: int) -> None:

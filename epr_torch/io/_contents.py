@@ -11,6 +11,8 @@ class Request(NamedTuple):
     max_pixels: int
     key: str | None = None
     spatial_dims: int = 2
+    objects: bool = False
+    """Whether the first axis counts object masks, of which there may be none."""
 
 
 class Contents(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from epr_torch._warnings import InputWarning
-from epr_torch.io._checks import AS_VOLUME, LossyFileWarning, SmoothImageWarning, StackWarning
+from epr_torch.io._checks import LossyFileWarning, SmoothImageWarning, StackWarning, or_volume
 from epr_torch.io._contents import Contents
 
 _SAMPLED_ROWS = 64
@@ -32,8 +32,7 @@ def mistakes(
         )
     if contents.stack:
         yield StackWarning(
-            f"{path}: its metadata says {contents.stack}, but the pages are taken for annotators. "
-            f"To read a volume, pass {AS_VOLUME}."
+            or_volume(f"{path}: its metadata says {contents.stack}, but the pages are taken for annotators.")
         )
 
 

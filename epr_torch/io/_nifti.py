@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from epr_torch.io._arrays import check_dtype
-from epr_torch.io._checks import AS_VOLUME, RefusedError, check_pixels
+from epr_torch.io._checks import RefusedError, check_pixels, or_volume
 from epr_torch.io._contents import Contents, Request
 
 _TRAILING_BYTES = 2**20
@@ -55,4 +55,4 @@ def _as_maps(voxels: np.ndarray, spatial_dims: int) -> np.ndarray:
     for axis in (3, 1, 2):
         if maps.shape[axis] == 1:
             return maps.squeeze(axis)
-    raise RefusedError(f"is a NIfTI volume of shape {voxels.shape}. Pass {AS_VOLUME}.")
+    raise RefusedError(or_volume(f"is a NIfTI volume of shape {voxels.shape}."))

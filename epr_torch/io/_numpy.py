@@ -5,6 +5,7 @@ import math
 import zipfile
 from typing import IO
 
+import numpy as np
 from numpy.lib import format as npy
 
 from epr_torch.io._arrays import as_maps, check_dtype
@@ -28,6 +29,11 @@ def read_npy(file: IO[bytes], request: Request) -> Contents:
     array = npy.read_array(file, allow_pickle=False)
     if file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
         raise RefusedError("holds several arrays in a row. Save one, stacking annotators as (K, H, W).")
+    if request.objects and array.ndim == request.spatial_dims + 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if request.objects and array.ndim == request.spatial_dims + 1 and not len(array):
+        check_pixels(math.prod(shape[1:]), request.max_pixels)
+        array = np.zeros(array.shape[1:], np.uint8)
     return Contents(as_maps(array, request.spatial_dims))
 
 

@@ -32,7 +32,7 @@ def read_labels(
 
     Args:
         path: The file to read.
-        max_pixels: Refuse, from its headers, a file with more pixels than this over all its planes.
+        max_pixels: Refuse, from its headers, a file with more pixels than this in all its maps together.
             The default is 2**28, or 16,384 x 16,384.
         key: The array to take from a .npz or .mat file that holds several.
         spatial_dims: 3 to read a volume. Three axes are then one volume, and a 2-D file has a depth of 1.

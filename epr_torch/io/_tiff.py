@@ -7,7 +7,7 @@ import numpy as np
 from tifffile import FILETYPE, PHOTOMETRIC, TiffFile, TiffPage
 
 from epr_torch.io._arrays import stack
-from epr_torch.io._checks import AS_VOLUME, RefusedError, check_parts, check_pixels
+from epr_torch.io._checks import RefusedError, check_parts, check_pixels, or_volume
 from epr_torch.io._contents import Contents, Request
 from epr_torch.io._pixels import Picture, from_channels, greys, pack, refuse_channels
 from epr_torch.io._tiff_samples import LOSSY, decode, stored_pixels
@@ -97,11 +97,11 @@ def _check_layout(page: TiffPage, request: Request) -> None:
     # tifffile, and so scikit-image, stores an array of three or four planes as colours, whatever it holds.
     is_array = page.parent.is_shaped and (request.spatial_dims == 3 or page.dtype.itemsize > 2)
     if (separate > 1 and not is_array) or (depth > 1 and request.spatial_dims == 2):
-        raise RefusedError(
-            "has several planes in one page, which may be colours, annotators or depth. Save colours as a PNG, "
+        problem = (
+            "has several images in one page, which may be colours, annotators or depth. Save colours as a PNG, "
             "and others one to a page (with tifffile, photometric='minisblack')."
-            + (f" For a volume, pass {AS_VOLUME}." if request.spatial_dims == 2 else "")
         )
+        raise RefusedError(or_volume(problem, request.spatial_dims))
     if channels == 1:
         return
     if page.bitspersample != 8 or page.dtype != np.uint8 or page.photometric not in _COLOURS:

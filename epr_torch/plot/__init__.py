@@ -2,6 +2,7 @@
 
 import inspect
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -43,9 +44,9 @@ def explain(preds: Maps, target: Maps, **options: Any) -> Figure:
     """Draw one image's prediction, its annotations, where its EPR was lost, and the pairs that were sampled.
 
     Args:
-        preds: one image, as (H, W) labels or as any batch of one that the metric takes.
-        target: its annotations, such as (H, W), or (K, H, W) for K annotators. The first 12 are drawn.
-        **options: those of `functional.epr_terms`.
+        preds: One image, as (H, W) labels or as any batch of one that the metric takes.
+        target: Its annotations, such as (H, W), or (K, H, W) for K annotators. The first 12 are drawn.
+        **options: Those of `functional.epr_terms`.
 
     Returns:
         A figure that pyplot does not know of, so it needs no closing. Save it with `savefig`.
@@ -56,7 +57,7 @@ def explain(preds: Maps, target: Maps, **options: Any) -> Figure:
         'EPR 1.000'
     """
     if options.pop("pairs", "awps") != "awps":
-        raise ValueError("`explain` draws the pairs that AWPS samples. Leave `pairs` out.")
+        raise ValueError("`explain` draws sampled pairs, and cannot draw all pairs. Leave `pairs` out.")
     if unknown := sorted(options.keys() - _OPTIONS):
         raise TypeError(f"`explain` takes the options of `epr_terms`, and not {', '.join(unknown)}.")
     parsed = parse_options(**options)
@@ -65,38 +66,40 @@ def explain(preds: Maps, target: Maps, **options: Any) -> Figure:
     batch = read_batch(preds, target, parsed)
     if len(batch.preds) != 1:
         raise ValueError(f"`explain` draws one image, got {len(batch.preds)}. Pass `preds[i]` and `target[i]`.")
-    labels, planes = count(lambda _, labels, __: labels[0][0], batch, parsed), batch.target[0][:, 0]
+    labels, maps = count(lambda _, labels, __: labels[0][0], batch, parsed), batch.target[0][:, 0]
     options = {name: getattr(parsed, name) for name in _OPTIONS} | {
         "input_format": "annotators",
         "threshold": None,
     }
-    terms = epr_terms(labels, planes, **options)
-    losses = disagreement_map(labels, planes, **options)[0].cpu().numpy()
+    terms = epr_terms(labels, maps, **options)
+    losses = disagreement_map(labels, maps, **options)[0].cpu().numpy()
     rule = Rule.of(parsed)
-    box = rule.granularity or granularity_of(region_sums(batch.target, parsed)[0])
-    size, grid = (box[1], box[2]), rule.window(box).grid(0)
+    box = None if parsed.window else rule.granularity or granularity_of(region_sums(batch.target, parsed)[0])
+    grid = (rule.fixed() or rule.window(box or ())).grid(0)
 
-    kept = is_kept(planes, parsed.ignore_index).cpu()
+    kept = is_kept(maps, parsed.ignore_index).cpu()
     ignored, unlabelled = (_pictures.resized(~mask.numpy()) for mask in (kept[:_MOST_ANNOTATIONS], kept.any(0)))
     predicted, annotated = (
-        _pictures.resized(maps.cpu().numpy()).astype(np.int64) for maps in (labels, planes[:_MOST_ANNOTATIONS])
+        _pictures.resized(side.cpu().numpy()).astype(np.int64) for side in (labels, maps[:_MOST_ANNOTATIONS])
     )
-    names = np.union1d(predicted, annotated)
+    present = np.union1d(predicted, annotated)
 
     figure, (prediction, loss, sampling, *annotations) = _layout(labels.shape, len(annotated))
     _draw_score(figure, terms)
-    _show(prediction, "Prediction", _pictures.outlined(_pictures.regions(predicted, names), predicted, 0.8))
-    for k, (axes, plane, mask) in enumerate(zip(annotations, annotated, ignored, strict=True)):
-        picture = _pictures.outlined(_pictures.hatched(_pictures.regions(plane, names), mask), plane, 0.8)
-        _show(axes, f"Annotation {k + 1} of {len(planes)}" if len(planes) > 1 else "Annotation", picture)
+    _show(prediction, "Prediction", _pictures.outlined(_pictures.regions(predicted, present), predicted, 0.8))
+    for k, (axes, one, mask) in enumerate(zip(annotations, annotated, ignored, strict=True)):
+        picture = _pictures.outlined(_pictures.hatched(_pictures.regions(one, present), mask), one, 0.8)
+        _show(axes, f"Annotation {k + 1} of {len(maps)}" if len(maps) > 1 else "Annotation", picture)
     heat = _pictures.heat(losses * int(kept.any(0).sum()), grid[:2], np.stack([predicted, *annotated]))
     _show(
         loss, "Where the score was lost", _pictures.outlined(_pictures.hatched(heat, unlabelled), predicted, 0.4)
     )
     _draw_loss_legend(loss, losses, bool(ignored.any()))
     _show(sampling, "Sampled pairs, to scale", _pictures.outlined(np.ones_like(heat), annotated[0], 0.25))
-    if not math.isnan(size[0]):
-        _draw_sampling(sampling, labels.shape, size, parsed.alpha, grid)
+    if parsed.window:
+        _draw_sampling(sampling, labels.shape, None, parsed.window, grid)
+    elif box and not math.isnan(box[0]):
+        _draw_sampling(sampling, labels.shape, box[1:], [parsed.alpha * side for side in box[1:]], grid)
     return figure
 
 
@@ -172,18 +175,19 @@ def _draw_loss_legend(axes: Axes, losses: np.ndarray, any_ignored: bool) -> None
     _legend(axes, handles)
 
 
-def _draw_sampling(axes: Axes, shape: torch.Size, size: tuple[float, float], alpha: float, grid: Grid) -> None:
-    """A mean region in the middle of the image, and the even sweep's window from its corner."""
-    top, left = (max(0, int(whole - part) // 4 * 2) for whole, part in zip(shape, size, strict=True))
-    height, width = size
-    tall, wide = alpha * height, alpha * width
-    corner = (left - 0.5, top - 0.5)
-    region = Rectangle(corner, width, height, fill=False, ec=_INK, ls="--")
-    region.set_label(f"mean region: {height:.0f} high, {width:.0f} wide")
-    window = Rectangle(corner, wide, tall, fc="#7fae9b55", ec=_INK)
-    window.set_label(f"window: {tall:.0f} high, {wide:.0f} wide")
-    axes.add_patch(region)
-    axes.add_patch(window)
+def _draw_sampling(
+    axes: Axes, shape: torch.Size, region: Sequence[float] | None, window: Sequence[float], grid: Grid
+) -> None:
+    """The mean region, if the window follows from one, and the even sweep's window, in the middle of the image."""
+    top, left = (max(0, int(whole - part) // 4 * 2) for whole, part in zip(shape, region or window, strict=True))
+
+    def box(name: str, size: Sequence[float], **style: Any) -> Patch:
+        height, width = size
+        label = f"{name}: {height:.0f} high, {width:.0f} wide"
+        return axes.add_patch(Rectangle((left - 0.5, top - 0.5), width, height, ec=_INK, label=label, **style))
+
+    boxes = [box("mean region", region, fill=False, ls="--")] if region else []
+    boxes.append(box("window", window, fc="#7fae9b55"))
 
     dy, dx = np.indices((grid.count_y, grid.count_x)).reshape(2, -1)[:, 1:]
     points_per_pixel = 72 * axes.get_position().width * _WIDTH / shape[1]
@@ -196,10 +200,11 @@ def _draw_sampling(axes: Axes, shape: torch.Size, size: tuple[float, float], alp
         markeredgewidth=0,
         label=f"partners of \N{BLACK STAR}: steps of {grid.step_y} and {grid.step_x}",
     )
+    star = min(max(min(window) * points_per_pixel, 5), 11)  # It must not hide a small window.
     axes.plot(
-        left, top, "*", color=_INK, markersize=11, markeredgecolor="white", markeredgewidth=0.6, clip_on=False
+        left, top, "*", color=_INK, markersize=star, markeredgecolor="white", markeredgewidth=0.6, clip_on=False
     )
-    _legend(axes, [region, window, partners], markerscale=3 / partners.get_markersize())
+    _legend(axes, [*boxes, partners], markerscale=3 / partners.get_markersize())
 
 
 def _legend(axes: Axes, handles: list[Any], **style: Any) -> None:

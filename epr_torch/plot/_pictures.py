@@ -26,9 +26,9 @@ def _centres(size: int, samples: int) -> np.ndarray:
     return (2 * np.arange(samples) + 1) * size // (2 * samples)
 
 
-def regions(labels: np.ndarray, names: np.ndarray) -> np.ndarray:
-    """Each label in the colour of its place among the sorted `names`."""
-    return _FILLS[np.searchsorted(names, labels) % len(_FILLS)]
+def regions(labels: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Each label in the colour of its place among the sorted labels that are `present`."""
+    return _FILLS[np.searchsorted(present, labels) % len(_FILLS)]
 
 
 def heat(density: np.ndarray, steps: tuple[int, int], labels: np.ndarray) -> np.ndarray:

@@ -22,6 +22,8 @@ from tests.cli.folders import ENVIRONMENT
         ("score pred gt/a.png", "both folders and target files"),
         ("score pred/a.png pred/b.png gt", "both folders and target files"),
         ("score pred gt --alpha nan", "--alpha must be positive"),
+        ("score pred gt --window 1", "--window must be a whole number"),
+        ("score pred gt --window 5 --pairs all", "--window fixes the pairs, so --pairs"),
         ("score pred gt --beta 0.6", "--beta .* must be smaller"),
         ("score pred gt --granularity 1e300 1", "window"),
         ("score pred gt --ignore-index void", "must be integers"),

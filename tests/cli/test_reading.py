@@ -38,7 +38,7 @@ def break_link(path):
         (lambda: save("pred/b.npy", labels(0)), "same name.*--pred-suffix"),
         (
             lambda: replace("pred/b.png", "pred/b.npy", labels(0, 2)),
-            "pred.b.npy: holds 2 planes.*--spatial-dims 3",
+            "pred.b.npy: holds 2 maps.*--spatial-dims 3",
         ),
         pytest.param(lambda: break_link("pred/b.png"), "pred/b.png: No such file", marks=posix),
     ],

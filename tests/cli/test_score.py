@@ -25,7 +25,7 @@ def test_the_default_settings(score):
         **{"alpha": 0.55, "beta": 0.55 / 10, "regions": "label", "granularity": None, "pairs": "awps"},
         **{"ignore_index": [], "input_format": "index", "backend": "auto", "device": "cpu"},
         **{"pred_suffix": "", "target_suffix": "", "max_pixels": 2**28, "spatial_dims": 2, "ignore_colors": []},
-        **dict.fromkeys(["threshold", "target_threshold", "pred_key", "target_key"]),
+        **dict.fromkeys(["window", "threshold", "target_threshold", "pred_key", "target_key"]),
     }
 
 
@@ -106,6 +106,8 @@ def test_what_is_missing_is_null_and_left_out_of_the_mean(score):
 @pytest.mark.parametrize(
     ("flags", "options"),
     [
+        ("--window 5", {"window": 5}),
+        ("--window 5 12", {"window": (5, 12)}),
         ("--alpha 0.9 --beta 0.3", {"alpha": 0.9, "beta": 0.3}),
         ("--regions connected", {"regions": "connected"}),
         ("--granularity 8 20 --backend torch", {"granularity": (8, 20)}),

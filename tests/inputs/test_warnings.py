@@ -56,7 +56,7 @@ def test_an_object_warns_once_across_resets(how):
 
 @pytest.mark.parametrize("dtype", [torch.bool, torch.uint16, torch.float32], ids=str)
 def test_one_images_one_hot_planes_warn(dtype):
-    warns_once("one image's one-hot planes", lambda: AdjustedRand()(PLANES.to(dtype), PLANES.to(dtype)))
+    warns_once("one image's one-hot masks", lambda: AdjustedRand()(PLANES.to(dtype), PLANES.to(dtype)))
 
 
 def test_values_are_read_only_by_an_object_on_its_first_batch_under_validation():

@@ -155,8 +155,8 @@ def test_a_pyramid_in_sub_directories(path, thumbnail_first):
 @pytest.mark.parametrize(
     ("options", "match"),
     [
-        ({"photometric": "rgb", "planarconfig": "separate"}, "several planes"),
-        ({"volumetric": True}, "several planes.*spatial_dims=3"),
+        ({"photometric": "rgb", "planarconfig": "separate"}, "several images"),
+        ({"volumetric": True}, "several images.*spatial_dims=3"),
         ({"imagej": True, "truncate": True}, "ImageJ"),
         ({"truncate": True}, "all its pages"),
     ],

@@ -6,6 +6,7 @@ import runpy
 import sys
 
 import pytest
+import torch
 
 import epr_torch
 from epr_torch import AdjustedRand, ExtendedProbabilisticRand, VariationOfInformation, functional
@@ -118,3 +119,13 @@ def test_with_only_one_package_installed(pl, monkeypatch):
 def test_without_lightning_it_says_what_to_install(monkeypatch):
     with pytest.raises(ImportError, match=r"epr-torch\[lightning\].*pip install lightning"):
         import_without(monkeypatch, "lightning", "lightning.pytorch", "pytorch_lightning")
+
+
+def test_a_window_object_masks_and_small_logits():
+    def extract(outputs, batch):
+        preds, target = (side[:, None] == torch.arange(1, 3).view(2, 1, 1) for side in (PREDS[:2], TARGET[:2]))
+        return list(preds[..., ::2, ::2].float()), list(target)
+
+    options = {"window": 5, "input_format": "objects", "threshold": 0.5, "upsample": True}
+    expected = functional.extended_probabilistic_rand(*extract(None, None), **options).item()
+    assert validate(EPRCallback(extract=extract, **options), loader([0])) == [{"val/epr": expected}]

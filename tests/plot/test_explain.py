@@ -8,7 +8,7 @@ import torch
 from epr_torch import awps
 from epr_torch.functional import disagreement_map, epr_terms
 from epr_torch.plot import _pictures, explain
-from tests.scenes import blobs
+from tests.scenes import blobs, scores
 
 
 def panels(figure):
@@ -166,3 +166,21 @@ def test_options_are_read_once():
     inputs = blobs(20, 30), blobs(20, 30, seed=1)
     titles = [explain(*inputs, ignore_index=labels).get_suptitle() for labels in (iter([0]), 0, None)]
     assert titles[0] == titles[1] != titles[2]
+
+
+def test_a_window_in_pixels_is_drawn_without_a_mean_region():
+    figure = explain(*PAIR, window=(5, 25))
+    axes = panels(figure)["Sampled pairs, to scale"]
+    assert figure.get_suptitle() == f"EPR {epr_terms(*PAIR, window=(5, 25)).epr.item():.3f}"
+    assert [(patch.get_height(), patch.get_width()) for patch in axes.patches] == [(5, 25)]
+    partners, pixel = (line.get_xydata() for line in axes.lines)
+    offsets = {(dx, dy) for dx in range(0, 25, 5) for dy in range(5)} - {(0, 0)}
+    assert set(map(tuple, partners - pixel)) == offsets
+
+
+def test_object_masks_and_small_logits_are_drawn_as_their_labels():
+    logits, masks = scores(1, 3, 7, 8), PAIR[1] == 0
+    options = {"input_format": "objects", "threshold": 0.0, "upsample": True}
+    figure = explain(logits[0], masks, **options)
+    assert figure.get_suptitle() == f"EPR {epr_terms(logits[0], masks, **options).epr.item():.3f}"
+    assert "Annotation" in panels(figure)

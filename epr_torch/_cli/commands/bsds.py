@@ -1,7 +1,8 @@
-"""Run the BSDS500 region benchmark: EPR, balanced EPR, PRI, variation of information (VOI) and covering.
+"""Run the BSDS500 region benchmark: EPR, balanced EPR, PRI, VOI and covering.
 
+PRI is the Probabilistic Rand index over all pairs of pixels, and VOI the variation of information.
 Each result is a .mat file with a `ucm2` contour map or a cell array of `segs`, named like its ground truth.
-ODS is the score at the best threshold for the whole set, and OIS with each image at its own best.
+ODS is the score at the best threshold for the whole set. OIS gives each image its own best threshold.
 
 examples:
   epr bsds BSDS500/ucm2/test BSDS500/data/groundTruth/test

@@ -1,6 +1,6 @@
 """Score four predictions of a synthetic scene.
 
-It needs no download and no extra, except matplotlib for the figure.
+It downloads nothing. Only the figure needs matplotlib.
 
 examples:
   epr demo
@@ -16,10 +16,12 @@ from epr_torch._cli.figures import check_figure, save_explanation
 from epr_torch._options import parse_options
 
 _KEY = """
-EPR = RPP + RMM + RPM runs from -1 to 1, and PR = (EPR + 1) / 2. Of the sampled pairs of pixels,
-  RPP is earned on those rightly put together (over-segmenting lowers it),
-  RMM is earned on those rightly kept apart (under-segmenting lowers it),
-  RPM is lost on the others.
+EPR takes pairs of nearby pixels, and asks whether the prediction and the annotations agree that the two
+lie in one region. It is 1 if they always agree, and -1 if they never do. It is the sum of three terms:
+  RPP is earned on pairs rightly put together. Splitting regions lowers it.
+  RMM is earned on pairs rightly kept apart. Merging regions lowers it.
+  RPM is lost on the pairs that the prediction gets wrong.
+PR, the Probabilistic Rand index, is the same score on a scale from 0 to 1.
 
 Score your own files with `epr score PRED TARGET`."""
 

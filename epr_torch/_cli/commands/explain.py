@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> Status:
         except Exception as error:
             if not is_about_input(error):
                 raise
-            problems.add(pair.name, describe(error))
+            problems.add(pair.name, describe(error) + pair.hint)
         else:
             reader.warn_of_senseless_flags()
             console.print_table(["", *map(str.upper, TERMS)], [(pair.name, *row[: len(TERMS)])])

@@ -1,7 +1,8 @@
 """Score predicted label files against annotated ones.
 
-Files in folders pair by their relative path, without the extension. Several targets, or several planes
-in one target file, are several annotators. The exit status is 1 if some input could not be scored.
+A prediction is paired with the target that has the same path inside its folder, whatever the extension.
+Several targets, or several maps in one target file, are several annotators. `epr demo` explains the columns.
+The exit status is 1 if some input could not be scored.
 
 examples:
   epr score prediction.png annotator1.png annotator2.png
@@ -9,6 +10,7 @@ examples:
   epr score predictions/ groundTruth/ --pairs all --json > report.json
   epr score predictions/ gtFine/val --pred-suffix _leftImg8bit --target-suffix _gtFine_labelIds
   epr score probabilities/ masks/ --threshold 0.5 --target-threshold 127
+  epr score sam_masks/ coco_masks/ --input-format objects
   epr score segmentation.tif truth.tif --spatial-dims 3 --ignore-index 0
 """
 
@@ -57,8 +59,8 @@ def run(args: argparse.Namespace) -> Status:
     mean = mean_scores([row for _, row in images])
     if unscored := [name for name, row in images if row.epr is None]:
         console.warn(
-            f"Left {console.counted(len(unscored), unit)} out of the mean, for want of a labelled pair of "
-            f"pixels: {console.some(unscored)}."
+            f"Left {console.counted(len(unscored), unit)} out of the mean, because no pair of pixels is "
+            f"labelled: {console.some(unscored)}."
         )
     try:
         if args.csv:

@@ -16,12 +16,16 @@ from epr_torch._cli.arguments import ignored_colours
 from epr_torch._cli.pairing import Pair
 from epr_torch._inputs.batch import read_lone_target
 from epr_torch._inputs.labels import is_kept
+from epr_torch._inputs.stacks import objects_as_annotators
 from epr_torch._options import Options
-from epr_torch.io._checks import OrientationWarning
+from epr_torch.io._checks import ObjectMasksWarning, OrientationWarning
 from epr_torch.io._contents import Contents, Request
 from epr_torch.io._mistakes import mistakes
 from epr_torch.io._pixels import having_colour, pack
 from epr_torch.io._read import read_file
+
+# The formats in which a file's masks make one label map.
+_ONE_MAP = ("one-hot", "objects")
 
 
 class Image(NamedTuple):
@@ -60,13 +64,14 @@ class Reader:
     def image(self, pair: Pair) -> Image:
         """The prediction and its annotations."""
         pred = self._read(pair.pred, self._pred)
-        if len(pred.values) > 1 and self._options.input_format != "one-hot":
+        if len(pred.values) > 1 and self._options.input_format not in _ONE_MAP:
             volume = " If they are slices, pass --spatial-dims 3 to `epr score`." * (
                 self._options.spatial_dims == 2
             )
             raise ValueError(
-                f"{pair.pred}: holds {len(pred.values)} planes, but a prediction is one label map. Save the "
-                f"argmax of class scores, or pass --input-format one-hot if they are one-hot classes.{volume}"
+                f"{pair.pred}: holds {len(pred.values)} maps, but a prediction is one label map. Save the "
+                "argmax of class scores. Pass --input-format objects if each is the mask of one object, or "
+                f"--input-format one-hot if each is the mask of one class.{volume}"
             )
         self._warn_of_mistakes(pair.pred, pred, self._pred)
         files = [(path, self._read(path, self._target)) for path in pair.targets]
@@ -100,11 +105,12 @@ class Reader:
                 )
 
     def _read(self, path: str, side: _Side) -> Contents:
-        request = Request(self._max_pixels, side.key, self._options.spatial_dims)
+        objects = self._options.input_format == "objects"
+        request = Request(self._max_pixels, side.key, self._options.spatial_dims, objects)
         return read_file(path, request, fractions=side.threshold is not None)
 
     def _warn_of_mistakes(self, path: str, contents: Contents, side: _Side) -> None:
-        if self._options.input_format != "index":  # The user has said what the planes are.
+        if self._options.input_format != "index":  # The user has said what the maps are.
             contents = contents._replace(stack="")
         for mistake in mistakes(path, contents, thresholded=side.threshold is not None):
             warnings.warn(mistake, stacklevel=1)
@@ -121,6 +127,14 @@ class Reader:
         else:
             maps = [self._label_maps(path, contents.values, options) for path, contents in files]
         target = maps[0] if len(maps) == 1 else torch.cat(maps)
+        if options.input_format != "annotators":
+            for message in objects_as_annotators([target], options).values():
+                separate = " Separate files are always annotators, so first save the masks in one." * (
+                    len(maps) > 1
+                )
+                warnings.warn(
+                    f"{files[0][0]}: {console.in_flags(message)}{separate}", ObjectMasksWarning, stacklevel=1
+                )
         if (self._options.ignore_index or self._colours) and not (
             self._any_ignored and len(self._labels_kept) > 1
         ):
@@ -132,10 +146,10 @@ class Reader:
         values, [void] = contents.values, options.ignore_index
         masks = (having_colour(values, contents.palettes, colour) for colour in self._colours)
         ignored = reduce(np.logical_or, masks, np.zeros(values.shape, bool))
-        if self._options.input_format == "one-hot" and len(values) > 1:  # `--ignore-index` then names planes.
+        if self._options.input_format in _ONE_MAP and len(values) > 1:  # `--ignore-index` applies to that map.
             classes = self._label_maps(path, _thresholded(values, self._target) * ~ignored, self._options)
             hidden = torch.from_numpy(ignored.any(0)) | ~is_kept(classes, self._options.ignore_index)
-            return classes.masked_fill(hidden, void)
+            return classes.long().masked_fill(hidden, void)
         ignored |= np.isin(values, self._options.ignore_index)
         labels = _thresholded(values, self._target, ~ignored)
         labels = labels.astype(np.promote_types(labels.dtype, np.min_scalar_type(void)))
@@ -144,13 +158,13 @@ class Reader:
 
     def _label_maps(self, path: str, values: np.ndarray, options: Options) -> Tensor:
         """(K, D, H, W) maps. `input_format` applies file by file, since separate files are always annotators."""
-        planes = torch.from_numpy(values)
-        if len(planes) == 1:
-            return planes if options.spatial_dims == 3 else planes[:, None]
+        maps = torch.from_numpy(values)
+        if len(maps) == 1:
+            return maps if options.spatial_dims == 3 else maps[:, None]
         if options.input_format == "one-hot" and values.max() == 255 and np.isin(values, (0, 255)).all():
-            planes = planes != 0  # As image files store masks.
+            maps = maps != 0  # As image files store masks.
         try:
-            return read_lone_target(planes[None], options)[0]
+            return read_lone_target(maps[None], options)[0]
         except ValueError as error:
             raise ValueError(f"{path}: {console.in_flags(error)}") from None
 

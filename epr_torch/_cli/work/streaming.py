@@ -59,4 +59,4 @@ def _attempt(work: Callable[[Pair], T], pair: Pair) -> T | _Failure:
     except Exception as error:
         if not is_about_input(error):
             raise
-        return _Failure(describe(error))
+        return _Failure(describe(error) + pair.hint)
