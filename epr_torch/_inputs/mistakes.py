@@ -8,6 +8,7 @@ from torch import Tensor
 
 from epr_torch._inputs.labels import Images, as_signed
 from epr_torch._inputs.shapes import HOW_TO_MOVE_CHANNELS, axes, looks_channel_last, shape
+from epr_torch._inputs.stacks import colours_as_annotators
 from epr_torch._inputs.values import are_loose_masks, flaw_as_probabilities
 from epr_torch._options import DEFAULT_ALPHA, Options
 from epr_torch._warnings import Mistakes
@@ -42,21 +43,53 @@ def in_values(preds: Images, target: Images, options: Options) -> Mistakes:
     else:
         found = _one_hot_batch(target, options)
     first = preds[0][None] if isinstance(preds, list) else preds
+    has_classes = first.ndim == options.spatial_dims + 2 and first.shape[1] > 1
+    if options.input_format == "index":
+        found |= _void_as_region(target, first.shape[1] if has_classes else 0, options)
+        if target[0].ndim > options.spatial_dims:
+            found |= colours_as_annotators(target[0])
     if not first.is_floating_point() or not first.numel():
         return found
-    has_classes = first.ndim == options.spatial_dims + 2 and first.shape[1] > 1
     if options.threshold is not None:
         if options.threshold <= 0 and _fills_zero_to_one(first) and ((first > 0) & (first < 1)).any():
             found["threshold"] = (
                 "`preds` looks like probabilities, and nearly all of them are above "
                 f"threshold={options.threshold}. Pass threshold=0.5, or the logits."
             )
-    elif has_classes and options.input_format in ("index", "annotators") and are_loose_masks(first):
+    elif has_classes and options.input_format in ("index", "annotators") and _are_masks(first):
         found["masks as class scores"] = (
-            "`preds` holds masks of 0 and 1, but is read as class scores, so a pixel that is in no mask joins "
-            'the first one. Pass input_format="objects" if each mask is an object, or "one-hot" for classes.'
+            "`preds` looks like masks, but it is read as class scores, so a pixel that is in no mask joins "
+            'one of them. Pass input_format="objects" if each mask is an object, or "one-hot" for classes.'
         )
     return found
+
+
+def _are_masks(channels: Tensor) -> bool:
+    """Whether (B, C, ...) floats are binary or soft masks, which unlike class scores leave some pixels out."""
+    sample = channels[..., ::4, ::4]
+    soft = _fills_zero_to_one(sample) and (sample.sum(1) < 0.1).float().mean() > 0.05
+    return bool(soft) or are_loose_masks(channels)
+
+
+def _void_as_region(target: Images, classes: int, options: Options) -> Mistakes:
+    """The usual marks of unlabelled pixels, where they stand apart from all other labels and are not ignored."""
+    for labels in target if isinstance(target, list) else [target]:
+        if labels.dtype not in (torch.uint8, torch.int16, torch.int32, torch.int64):
+            continue
+        for void, most in ((-100, None), (255, classes - 1)):
+            if void in options.ignore_index or (void < 0 and labels.dtype == torch.uint8):
+                continue
+            is_void = labels == void
+            if not is_void.any():
+                continue
+            low, high = map(int, torch.aminmax(labels.masked_fill(is_void, 0)))
+            # Beside 0 alone, 255 is the foreground of a binary mask.
+            if low >= 0 and (most is None or 0 < high <= most < 200):
+                return {
+                    "void": f"`target` holds the label {void}, which usually marks unlabelled pixels, but it is "
+                    f"scored as a region. Pass ignore_index={void} to leave those pixels out."
+                }
+    return {}
 
 
 def _masks_as_images(preds: Images, target: Images, options: Options, read: bool) -> Mistakes:

@@ -62,9 +62,12 @@ def check_preds(preds: Images, options: Options) -> None:
                     f"{other_readings(image, options)}"
                 )
     elif preds.ndim - dims not in (1, 2):
+        heads = " If it stacks heads for deep supervision, as DynUNet does, pass `preds[:, 0]`."
         raise ValueError(
             f"`preds` must be ({own}), (B, {own}), (B, C, {own}) or a list of images, got shape {shape(preds)}. "
             f"`rand_index` takes labelings of any shape.{other_readings(preds, options)}"
+            + heads
+            * (preds.ndim == dims + 3)
         )
 
 
@@ -109,7 +112,7 @@ def check_match(preds: Images, target: Images, options: Options) -> None:
                 raise ValueError(
                     f"`preds` and `target` must have the same {'depth, ' * (dims == 3)}height and width in their "
                     f"last axes, got shapes {shape(image)} and {shape(annotations)}"
-                    f"{'' if both else f' for image {i}'}. {_UPSAMPLE if small else _RESIZE}"
+                    f"{'' if both else f' for image {i}'}. {_resizing(image, annotations, small, options)}"
                 )
         devices |= {image.device, annotations.device}
     if len(devices) > 1:
@@ -117,6 +120,12 @@ def check_match(preds: Images, target: Images, options: Options) -> None:
             f"`preds` and `target` must be on one device, got {' and '.join(sorted(map(str, devices)))}. "
             "Move them with `.to(device)`; NumPy arrays count as on the CPU."
         )
+
+
+def _resizing(preds: Tensor, target: Tensor, small: bool, options: Options) -> str:
+    if looks_channel_last(preds, options) or looks_channel_last(target, options):
+        return f"One of them looks channel-last. {HOW_TO_MOVE_CHANNELS}"
+    return _UPSAMPLE if small else _RESIZE
 
 
 def check_declared(preds: Images, target: Images, options: Options) -> None:

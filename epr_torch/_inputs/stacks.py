@@ -1,4 +1,4 @@
-"""Whether a stack that `input_format="index"` would read as annotators is more likely classes or objects."""
+"""Whether a stack that is read as annotators by default is more likely classes, objects or colours."""
 
 import math
 
@@ -12,7 +12,7 @@ from epr_torch._warnings import Mistakes, worded
 
 _STACKS_READ = "stacks read"
 # How often a mask holds a pixel of another. For two masks that is their Dice score, and annotators' is higher.
-_LITTLE_OVERLAP = 1 / 3
+_LITTLE_OVERLAP = 1 / 4
 
 
 def looks_one_hot(target: Tensor, options: Options) -> bool:
@@ -64,6 +64,22 @@ def objects_as_annotators(annotations: Images, options: Options) -> Mistakes:
         "{way_out}"
     )
     return {"objects": worded(template, target=worded("`target`", "the target"), way_out=HOW_TO_DECLARE)}
+
+
+def colours_as_annotators(stack: Tensor) -> Mistakes:
+    """One image's red, green and blue: a few high values that mostly differ, and yet make only a few colours."""
+    if len(stack) != 3 or stack.dtype != torch.uint8 or not ((stack >= 64) & (stack < 255)).any():
+        return {}
+    red, green, blue = stack.int()
+    values, colours = max(len(one.unique()) for one in stack), len((red + 256 * green + 65536 * blue).unique())
+    differing, coloured = ((red != green) | (green != blue)).sum(), (red + green + blue > 0).sum()
+    # Annotators never draw quite the same borders, so their labels combine in many more ways.
+    if values > 32 or colours > 2 * values or 2 * differing < coloured:
+        return {}
+    return {
+        "colours": "`target` looks like a colour picture, but its red, green and blue are scored as three "
+        "annotators. Turn the colours into labels first; `epr_torch.io.read_labels` does that for a file."
+    }
 
 
 def _overlap(stacks: list[Tensor], options: Options) -> float:

@@ -119,7 +119,7 @@ def test_what_is_missing_is_null_and_left_out_of_the_mean(score):
     ],
 )
 def test_options_before_and_after_the_paths(score, flags, options):
-    target = labels(5, 3) - 1
+    target = labels(6, 3) - 1
     save("t.npy", target)
     assert expected(labels(0), target).expected != expected(labels(0), target, **options)
     for line in (f"{flags} pred/a.png t.npy", f"pred/a.png t.npy {flags}"):

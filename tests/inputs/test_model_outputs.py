@@ -47,6 +47,13 @@ def test_so_are_the_items_of_a_target(module, item, message):
         module()(LOGITS, [item, item])
 
 
+def test_stacked_heads_and_channel_last_colours_are_told_the_way_out():
+    with pytest.raises(ValueError, match=r"deep supervision.*preds\[:, 0\]"):
+        F.adjusted_rand(torch.stack([LOGITS, LOGITS], 1), TARGET)
+    with pytest.raises(ValueError, match="turn colours into labels"):
+        F.adjusted_rand(LOGITS, VOC_COLOURS[TARGET])
+
+
 @pytest.mark.parametrize("name", epr_torch.metrics.__all__)
 def test_a_reduction_is_pointed_to_the_function_that_takes_it(name):
     with pytest.raises(ValueError, match="score per image") as caught:
@@ -72,6 +79,7 @@ def test_refused_object_masks_are_told_of_their_format(preds, target, options):
         F.adjusted_rand(preds, target, **options)
 
 
+VOC_COLOURS = torch.tensor([[0, 0, 0], [128, 0, 0], [0, 128, 0], [128, 128, 0]], dtype=torch.uint8)
 PICTURE = MASKS.repeat(2, 3, 3).permute(1, 2, 0)
 MISREAD = {
     "objects as annotators": (TARGET[0], MASKS, {}, 'mostly do not overlap.*"objects"'),
@@ -79,6 +87,10 @@ MISREAD = {
     "as a list of masks": (TARGET[0], list(MASKS.float()), {}, "mostly do not overlap"),
     "two one-hot classes": (TARGET[0], torch.stack([APART[0], ~APART[0]]), {}, '"one-hot"'),
     "floating masks as class scores": (MASKS[None].float(), TARGET[:1], {}, "read as class scores"),
+    "soft masks as class scores": (0.01 + 0.9 * MASKS[None], TARGET[:1], {}, "read as class scores"),
+    "colours as annotators": (TARGET, VOC_COLOURS[TARGET].movedim(-1, 1), {}, "colour picture"),
+    "cross-entropy's ignored label": (TARGET, TARGET.where(TARGET > 0, -100), {}, "ignore_index=-100"),
+    "a void beside class labels": (LOGITS, TARGET.where(TARGET > 0, 255).byte(), {}, "ignore_index=255"),
     "probabilities as logits": (LOGITS[:, :1].sigmoid(), TARGET, {"threshold": 0.0}, "threshold=0.5"),
     "small channel-last logits": (scores(2, 5, 6, 7), TARGET, {"upsample": True}, "channel-last"),
     "SAM's three masks for each prompt": (
@@ -132,6 +144,13 @@ ORDINARY = {
     "only one of whom marked it": (TARGET[0], DISCS[2:], {}),
     "sparse instance maps": (TARGET[0], APART * (1 + X // 12), {}),
     "superpixels": (TARGET[0], torch.stack([Y // 4 * 6 + X // 4, Y // 5 * 6 + X // 5]), {}),
+    "annotators' greys": (TARGET[0], 128 * DISCS[:3].byte(), {}),
+    "annotators' high ids": (TARGET[0], (70 * blobs(3, 20, 24)).byte(), {}),
+    "a foreground of 255": (LOGITS[:, :2], 255 * (TARGET > 0), {}),
+    "instance ids up to 255": (LOGITS, 85 * TARGET, {}),
+    "a void that is ignored": (LOGITS, TARGET.where(TARGET > 0, 255), {"ignore_index": 255}),
+    "a softmax": ((9 * scores(2, 30, 20, 24)).softmax(1), TARGET, {}),
+    "a sigmoid for each class": ((8 * torch.eye(4)[TARGET].movedim(-1, 1) - 4).sigmoid(), TARGET, {}),
     "declared annotators": (TARGET[0], MASKS, {"input_format": "annotators"}),
     "the highest exact id": ((256 * APART[0]).bfloat16(), TARGET[0], {}),
     "one-hot class scores": (torch.eye(4)[TARGET].movedim(-1, 1), TARGET, {}),

@@ -48,7 +48,7 @@ def test_one_slice_is_an_image(path, shape):
 
 def test_a_volume_is_not_taken_for_annotators(path):
     write_nifti(path, VOLUMES[0])
-    assert_refused(path, r"spatial_dims=3 \(--spatial-dims 3")
+    assert_refused(path, "NIfTI volume.*spatial_dims=3")
 
 
 def test_without_nibabel_the_refusal_says_what_to_install(path, monkeypatch):

@@ -97,9 +97,9 @@ def test_the_state_key_is_the_one_that_lightning_would_make(name):
 
 
 def test_the_docstring_explains_every_option():
-    for cls in (EPRCallback, ExtendedProbabilisticRand):
-        for option in inspect.signature(cls).parameters:
-            assert f" {option}: " in EPRCallback.__doc__
+    for option in inspect.signature(EPRCallback).parameters:
+        assert f" {option}: " in EPRCallback.__doc__
+    assert f"the options of `{ExtendedProbabilisticRand.__name__}`" in EPRCallback.__doc__
 
 
 def import_without(monkeypatch, *packages):
