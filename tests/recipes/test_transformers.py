@@ -5,14 +5,14 @@ import torch
 import torch.nn.functional as F
 from transformers import SegformerConfig, SegformerForSemanticSegmentation, Trainer, TrainingArguments
 
+from epr_torch.functional import soft_epr_loss
 from tests import reference
 from tests.scenes import blobs, scores
 
 SIZE = 16
 CLASSES = blobs(8, SIZE, SIZE, labels=3, noise=0)
 IMAGES = F.one_hot(CLASSES).movedim(-1, 1) + 0.1 * scores(8, 3, SIZE, SIZE)
-# Each image names its regions in its own way, and has an unlabelled row.
-MASKS = ((CLASSES + torch.arange(8).view(8, 1, 1)) % 3 * 70).index_fill(1, torch.tensor(0), 255)
+MASKS = CLASSES.index_fill(1, torch.tensor(0), 255)  # One row is unlabelled.
 DATA = [{"pixel_values": image, "labels": mask} for image, mask in zip(IMAGES, MASKS, strict=True)]
 
 pytestmark = pytest.mark.filterwarnings("error::epr_torch.InputWarning")
@@ -53,10 +53,9 @@ def logits_of(model, images):
     return F.interpolate(logits, SIZE, mode="bilinear")
 
 
-def loss_pair_by_pair(logits, mask):
-    probabilities, labels = logits.softmax(0)[:, mask != 255], mask[mask != 255]
-    votes = torch.where(labels[:, None] == labels, 1, -1).fill_diagonal_(0)
-    return 1 - ((2 * probabilities.T @ probabilities - 1) * votes).sum() / votes.abs().sum()
+def loss_of_one(logits, mask):
+    borders = soft_epr_loss(logits[None], mask[None], window=5, balanced=True, ignore_index=255, backend="torch")
+    return 0.5 * borders - logits.log_softmax(0)[:, mask != 255].gather(0, mask[mask != 255][None]).mean()
 
 
 def test_each_evaluation_scores_its_own_images(trainer, model):
@@ -70,7 +69,7 @@ def test_each_evaluation_scores_its_own_images(trainer, model):
 @pytest.mark.parametrize(("batch_size", "accumulation"), [(5, 1), (2, 3)])
 def test_a_step_follows_the_mean_loss_of_its_images(trainer, model, batch_size, accumulation):
     weight = model.decode_head.classifier.weight
-    loss = sum(map(loss_pair_by_pair, logits_of(model, IMAGES[:5]), MASKS)) / 5
+    loss = sum(map(loss_of_one, logits_of(model, IMAGES[:5]), MASKS)) / 5
     (gradient,), before = torch.autograd.grad(loss, weight), weight.detach().clone()
     step = {"max_steps": 1, "optim": "sgd", "learning_rate": 1.0, "max_grad_norm": 0}
     run = trainer(
@@ -80,7 +79,7 @@ def test_a_step_follows_the_mean_loss_of_its_images(trainer, model, batch_size, 
     torch.testing.assert_close(before - weight, gradient, rtol=1e-3, atol=1e-6)
 
 
-def test_the_loss_alone_learns_masks_without_names(trainer):
+def test_training_raises_epr(trainer):
     run = trainer(DATA, max_steps=40, learning_rate=0.02)
     before = run.evaluate()["eval_epr"]
     run.train()
