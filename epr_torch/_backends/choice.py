@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import torch
 
-from epr_torch._backends.contract import Backend, KernelError
+from epr_torch._backends.contract import Backend, BuildError, KernelError
 from epr_torch._warnings import warn
 
 T = TypeVar("T")
@@ -17,7 +17,7 @@ _CLASSES = {
     "triton": ("triton", "TritonBackend"),
 }
 _FASTEST = {"cpu": "numba", "cuda": "triton"}
-_NEEDS = {"triton": " Triton needs a C compiler and Python's headers (such as the package python3-dev)."}
+_NEEDS = {"triton": " Check that Triton has a C compiler and Python's headers (the package python3-dev)."}
 
 _chosen: dict[tuple[str, torch.device], type[Backend]] = {}
 _warned: set[tuple[torch.device, bool]] = set()
@@ -65,7 +65,8 @@ def _fall_back(name: str, device: torch.device, error: Exception) -> type[Backen
             "call once before the capture."
         ) from error
     wanted, passing = _wanted(name, device), _may_pass(error)
-    reason = f"cannot run on {device}: {error}.{'' if passing else _NEEDS.get(wanted, '')}"
+    hint = _NEEDS.get(wanted, "") if isinstance(error, BuildError) and not passing else ""
+    reason = f"cannot run on {device}: {error}.{hint}"
     if name != "auto":
         raise RuntimeError(f'backend="{name}" {reason} Pass backend="auto" or backend="torch".') from error
     portable = _load("torch", device)
@@ -75,7 +76,7 @@ def _fall_back(name: str, device: torch.device, error: Exception) -> type[Backen
         _warned.add((device, passing))
         warn(
             f'The "{wanted}" back end {reason} Falling back{" for now" * passing} to the slower, portable one, '
-            'which gives the same scores. Pass backend="torch" to choose it without this warning.',
+            'which gives the same results. Pass backend="torch" to choose it without this warning.',
             RuntimeWarning,
         )
     return portable

@@ -14,7 +14,20 @@ from epr_torch._inputs.labels import Images
 
 
 class KernelError(RuntimeError):
-    """A compiled kernel failed to build or to start. The work can be done again on the portable back end."""
+    """A compiled kernel failed, or gave a wrong result. The work can be done again on the portable back end."""
+
+
+class BuildError(KernelError):
+    """It failed to build or to start, which may be for want of a tool."""
+
+
+class PairCounts(NamedTuple):
+    """The pixels that one annotator labelled, and how many of their pairs each side puts together, and both do."""
+
+    pixels: int
+    annotated: int
+    predicted: int
+    both: int
 
 
 class Contingency(NamedTuple):
@@ -27,10 +40,30 @@ class Contingency(NamedTuple):
     counts: np.ndarray
     """Each cell's number of pixels."""
 
+    @classmethod
+    def of(cls, predicted: np.ndarray, annotated: np.ndarray, counts: np.ndarray) -> "Contingency":
+        """From each cell's two labels, which are numbered in their order and without gaps."""
+        rows, columns = (
+            np.unique(side, return_inverse=True)[1].astype(np.int64) for side in (predicted, annotated)
+        )
+        return cls(rows, columns, counts)
+
     def areas(self) -> tuple[np.ndarray, np.ndarray]:
         """The number of pixels in each predicted and in each annotated region."""
         predicted, annotated = (np.bincount(side, self.counts) for side in (self.rows, self.columns))
         return predicted.astype(np.int64), annotated.astype(np.int64)
+
+    def pair_counts(self) -> PairCounts:
+        """What the Rand-type scores need of the table."""
+        predicted, annotated = self.areas()
+        return PairCounts(int(annotated.sum()), _pairs(annotated), _pairs(predicted), _pairs(self.counts))
+
+
+def _pairs(sizes: np.ndarray) -> int:
+    """The number of unordered pairs inside groups of these sizes."""
+    if sizes.sum() >= 2**31:
+        sizes = sizes.astype(object)  # the products could overflow int64
+    return int(sizes @ (sizes - 1)) // 2
 
 
 class SoftSums(NamedTuple):
@@ -42,9 +75,9 @@ class SoftSums(NamedTuple):
     overlap: Tensor
     """(B,) sum of w * <p_i, p_j>, in float32 or wider. NaN if any pixel's probabilities are."""
     weight: Tensor
-    """(B,) int64 sum of w."""
+    """(B,) sum of w, a whole number in int64 or float64."""
     votes: Tensor
-    """(B,) int64 number of votes."""
+    """(B,) number of votes, likewise."""
     gradient: Tensor | None
     """Contiguous (B, C, D, H, W) gradient of `overlap` for the input, in float32 (float64 for float64)."""
 
@@ -91,11 +124,11 @@ class Backend(ABC):
 
     @classmethod
     @abstractmethod
-    def labels(cls, scores: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:
-        """(B, D, H, W) labels from floating (B, C, D, H, W) scores: the first of the highest classes.
+    def labels(cls, preds: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:
+        """(B, D, H, W) labels from floating (B, C, D, H, W) class scores: the first of the highest classes.
 
-        With a `threshold` C is 1, and the label is `scores > threshold`, rounded to the scores' dtype as
-        PyTorch does. With `find_nan` the second result is a tensor of one value: non-zero if any score is NaN.
+        With a `threshold` C is 1, and the label is `preds > threshold`, rounded to the dtype of `preds` as
+        PyTorch does. With `find_nan` the second result is a tensor of one value: non-zero if `preds` has a NaN.
         """
 
     @abstractmethod
@@ -122,6 +155,10 @@ class Backend(ABC):
         sorted by row and column. That gives sums of floats the same bits on every back end.
         """
 
+    @abstractmethod
+    def pair_counts(self, preds: Images) -> list[list[PairCounts]]:
+        """`Contingency.pair_counts` of those tables, which a back end need not build for it."""
+
     @classmethod
     @abstractmethod
     def divide(cls, counts: Tensor, formula: Formula) -> Tensor:
@@ -140,6 +177,12 @@ class Backend(ABC):
     @abstractmethod
     def pooled_sums(self, preds: Tensor, from_logits: bool, with_gradient: bool, balanced: bool) -> SoftSums:
         """The same over all pairs, from the probabilities pooled in each region."""
+
+    @abstractmethod
+    def loss_sums(
+        self, preds: Tensor, rule: Rule | None, from_logits: bool, with_gradient: bool, balanced: bool
+    ) -> SoftSums:
+        """`soft_sums`, or `pooled_sums` without a rule. Here C may be 1, for the two classes (1 - p, p)."""
 
     @classmethod
     @abstractmethod

@@ -16,6 +16,8 @@ from epr_torch._measures import fixed_point, rand, regions
 from epr_torch._measures.counting import Count, count_rows
 from epr_torch._options import Options, Reduction, parse_options
 
+_HOST = torch.device("cpu")
+
 
 class Measure(NamedTuple):
     """One score, or a score and its terms."""
@@ -40,7 +42,7 @@ def pair_confusion(backend: Backend, labels: Images, options: Options) -> Tensor
     """Each image's n00, n01, n10 and n11."""
     if options.pairs == "awps":
         return backend.count_table(labels, Rule.of(options))
-    return torch.tensor(_all_pairs(backend, labels), dtype=torch.int64, device=labels[0].device)
+    return _beside(labels, torch.tensor(_all_pairs(backend, labels), dtype=torch.int64, device=_HOST))
 
 
 def pairs_and_terms(backend: Backend, labels: Images, options: Options) -> Tensor:
@@ -57,7 +59,13 @@ def extended_rand(batch: Batch) -> float:
 
 
 def _all_pairs(backend: Backend, labels: Images) -> list[tuple[int, int, int, int]]:
-    return [rand.all_pairs(tables) for tables in backend.contingency(labels, ordered=False)]
+    return [rand.confusion(annotators) for annotators in backend.pair_counts(labels)]
+
+
+def _beside(labels: Images, rows: Tensor) -> Tensor:
+    """Move rows to the labels' device. CUDA takes its copy of them at once, so it need not be waited for."""
+    device = labels[0].device
+    return rows.to(device, non_blocking=device.type == "cuda")
 
 
 def _epr(backend: Backend, labels: Images, options: Options) -> Tensor:
@@ -72,14 +80,14 @@ def _epr_terms(backend: Backend, labels: Images, options: Options) -> Tensor:
 
 
 def _on_all_pairs(score: Callable[..., float]) -> Count[Tensor]:
-    return lambda backend, labels, _: fixed_point.from_floats(
-        ([score(*table)] for table in _all_pairs(backend, labels)), labels[0].device
+    return lambda backend, labels, _: _beside(
+        labels, fixed_point.from_floats(([score(*table)] for table in _all_pairs(backend, labels)), _HOST)
     )
 
 
 def _on_regions(score: Callable[[Sequence[Contingency]], Sequence[float]]) -> Count[Tensor]:
-    return lambda backend, labels, _: fixed_point.from_floats(
-        map(score, backend.contingency(labels, ordered=True)), labels[0].device
+    return lambda backend, labels, _: _beside(
+        labels, fixed_point.from_floats(map(score, backend.contingency(labels, ordered=True)), _HOST)
     )
 
 

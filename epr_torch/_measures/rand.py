@@ -8,10 +8,9 @@ import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-import numpy as np
 from torch import Tensor
 
-from epr_torch._backends.contract import Contingency
+from epr_torch._backends.contract import Contingency, PairCounts
 from epr_torch._backends.ratios import Formula, Ratio
 
 Number = TypeVar("Number", float, Tensor)
@@ -60,19 +59,16 @@ def evaluate(formula: Formula, counts: Sequence[int]) -> float:
 
 
 def all_pairs(tables: Sequence[Contingency]) -> tuple[int, int, int, int]:
+    """The pair confusion table over every pair of pixels, from each annotator's contingency table."""
+    return confusion([table.pair_counts() for table in tables])
+
+
+def confusion(annotators: Sequence[PairCounts]) -> tuple[int, int, int, int]:
     """The pair confusion table over every pair of pixels, summed over the annotators."""
     votes = t = j = n11 = 0
-    for table in tables:
-        predicted, annotated = table.areas()
-        votes += math.comb(int(annotated.sum()), 2)
-        t += _pairs(annotated)
-        j += _pairs(predicted)
-        n11 += _pairs(table.counts)
+    for counts in annotators:
+        votes += math.comb(counts.pixels, 2)
+        t += counts.annotated
+        j += counts.predicted
+        n11 += counts.both
     return votes - t - j + n11, j - n11, t - n11, n11
-
-
-def _pairs(sizes: np.ndarray) -> int:
-    """The number of unordered pairs inside groups of these sizes."""
-    if sizes.sum() >= 2**31:
-        sizes = sizes.astype(object)  # the products could overflow int64
-    return int(sizes @ (sizes - 1)) // 2

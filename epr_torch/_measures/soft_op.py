@@ -10,7 +10,6 @@ The forward pass keeps d overlap in at least float32. The backward pass scales i
 rounds to the input's dtype: in float16 the gradient is too small until a gradient scaler has acted.
 """
 
-from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 from typing import Any, NoReturn
@@ -20,7 +19,7 @@ from torch import Tensor
 
 from epr_torch._awps.rule import Rule
 from epr_torch._backends.choice import run
-from epr_torch._backends.contract import Backend, SoftSums
+from epr_torch._backends.contract import Backend
 from epr_torch._inputs.batch import as_volumes, read_target
 from epr_torch._inputs.tensors import as_images, plain
 from epr_torch._inputs.values import check_probabilities
@@ -76,32 +75,17 @@ def forward(
         check_probabilities(preds)
 
     def work(kernels: type[Backend]) -> Outputs:
-        backend = kernels(target, options.ignore_index)
-        add_up = (
-            backend.pooled_sums if options.pairs == "all" else partial(backend.soft_sums, rule=Rule.of(options))
-        )
-        sums = _sums(
-            partial(add_up, with_gradient=with_gradient, balanced=options.balanced),
+        sums = kernels(target, options.ignore_index).loss_sums(
             as_volumes(preds, options),
+            None if options.pairs == "all" else Rule.of(options),
             options.from_logits,
+            with_gradient,
+            options.balanced,
         )
         loss, slope, images = kernels.soft_loss(sums, _wide(preds), clamp=options.from_logits)
         return loss, slope, images, loss.new_empty(0) if sums.gradient is None else sums.gradient.view(preds.shape)
 
     return run(work, options.backend, preds.device)
-
-
-def _sums(add_up: Callable[..., SoftSums], preds: Tensor, from_logits: bool) -> SoftSums:
-    """A back end's sums. One channel stands for the two classes (1 - p, p)."""
-    if preds.shape[1] > 1:
-        return add_up(preds, from_logits=from_logits)
-    preds = preds.to(_wide(preds)).contiguous()
-    no, yes = ((-preds).sigmoid(), preds.sigmoid()) if from_logits else (1 - preds, preds)
-    sums = add_up(torch.cat([no, yes], dim=1), from_logits=False)
-    if sums.gradient is None:
-        return sums
-    gradient = sums.gradient[:, 1:] - sums.gradient[:, :1]
-    return sums._replace(gradient=gradient.mul_(no * yes) if from_logits else gradient)
 
 
 def _wide(preds: Tensor) -> torch.dtype:

@@ -88,13 +88,13 @@ def test_nothing_overflows_at_4096_squared_with_all_pairs(any_device):
 
 
 @pytest.mark.parametrize("name", ["uint8", "int8", "int16", "uint16", "int32", "uint32", "int64", "uint64"])
-def test_the_extreme_labels_of_each_dtype_are_only_names(check, name):
+def test_the_extreme_labels_of_each_dtype_are_like_any_other(check, name):
     dtype = getattr(torch, name)
     info = torch.iinfo(dtype)
-    names = [0, info.max, info.min or 1, info.max - 1]
+    ids = [0, info.max, info.min or 1, info.max - 1]
     pred, target = blobs(8, 11), blobs(2, 8, 11, seed=1)
     renamed = [
-        torch.tensor([names[i] for i in side.flatten()], dtype=dtype).view(side.shape) for side in (pred, target)
+        torch.tensor([ids[i] for i in side.flatten()], dtype=dtype).view(side.shape) for side in (pred, target)
     ]
     check(*renamed, expected=reference.terms(pred, target))
     check(*renamed, ignore=(info.max,), expected=reference.terms(pred, target, (1,)))
@@ -110,7 +110,7 @@ def test_many_labels(check, labels):
     side = math.isqrt(labels) + 2
     many = (torch.arange(side * side) % labels).view(side, side)
     few = blobs(side, side)
-    # With labels 256 or 65,536 apart as partners, a code that wrapped around would show.
+    # With labels 256 or 65,536 apart as partners, an index that wrapped around would show.
     step = divmod(256 if labels < 1000 else 65_536, side)
     options = {"granularity": (2 * step[0], 2 * max(step[1], 1)), "alpha": 0.9, "beta": 0.5}
     check(many, few[None], **options)
@@ -120,13 +120,13 @@ def test_many_labels(check, labels):
 
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.int16, torch.int64])
 @pytest.mark.parametrize(
-    "names", [(0, 254), (0, 255), (1, 257), (0, -1), (255, -1), (127, 128), (0, 2**14)], ids=str
+    "ids", [(0, 254), (0, 255), (1, 257), (0, -1), (255, -1), (127, 128), (0, 2**14)], ids=str
 )
-def test_predicted_labels_around_the_limits_of_a_byte(check, names, dtype):
-    names, target = torch.tensor(names).to(dtype), blobs(1, 2, 70, seed=1)
+def test_predicted_labels_around_the_limits_of_a_byte(check, ids, dtype):
+    ids, target = torch.tensor(ids).to(dtype), blobs(1, 2, 70, seed=1)
     for columns in (slice(10, 40), slice(66, 69)):  # inside a CPU vector, and after the last
-        pred = names[0].repeat(2, 70)
-        pred[:, columns] = names[1]
+        pred = ids[0].repeat(2, 70)
+        pred[:, columns] = ids[1]
         check(pred, target, granularity=(2, 100), **COARSE)
 
 

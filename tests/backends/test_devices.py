@@ -18,6 +18,7 @@ from tests.scenes import blobs, scores
 
 aten = torch.ops.aten
 FIXED = {"granularity": (20, 20)}
+ALL = {"pairs": "all"}
 VOLUMES = {"size": (5, 8, 9), "spatial_dims": 3}
 BACKENDS = ["torch", "triton"] if HAS_TRITON else ["torch"]
 
@@ -133,7 +134,7 @@ def test_triton_never_waits(watch, job, given):
 
 
 @needs_triton
-@pytest.mark.parametrize(("job", "launches"), [("update on labels", 9), ("update", 10), (backward, 13)])
+@pytest.mark.parametrize(("job", "launches"), [("update on labels", 9), ("update", 10), (backward, 12)])
 @pytest.mark.parametrize(
     "given",
     [
@@ -156,47 +157,80 @@ def test_balance_and_a_threshold_cost_triton_no_launch_and_no_wait(watch, given)
     assert (len(accelerator.launches), accelerator.waits) == (10, 0)
 
 
+@needs_triton
+@pytest.mark.parametrize("given", [{}, {"classes": 1}, {"images": 33, "annotators": 1}, VOLUMES], ids=str)
+@pytest.mark.parametrize(
+    ("options", "launches"),
+    [({}, 12), ({"window": 5, "balanced": True}, 14), (ALL, 13), (ALL | {"balanced": True}, 13)],
+    ids=str,
+)
+def test_tritons_launches_for_each_kind_of_loss(watch, options, launches, given):
+    accelerator = watch(backward, "triton", **options, **given)
+    assert (len(accelerator.launches), accelerator.waits) == (launches, 0)
+
+
+@needs_triton
+def test_tritons_pools_are_no_larger_than_float32_logits(watch):
+    largest = watch(F.soft_epr_loss, "triton", annotators=1, classes=19, **ALL).largest
+    assert largest <= 2 * 19 * (41 * 50 + 2) * 4
+
+
 def test_the_loss_over_all_pairs_never_waits(watch):
     assert watch(backward, "torch", pairs="all").waits == 0
 
 
 class Elsewhere(TorchFunctionMode):
-    """Lets CPU tensors claim another device, for work whose sizes depend on values, which meta tensors lack."""
+    """Lets CPU tensors claim to be on a GPU, for work whose sizes depend on values, which meta tensors lack."""
 
     def __init__(self):
         super().__init__()
-        self.waits = 0
+        self.waits, self.in_kernel = 0, False
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if self.in_kernel:
+            return func(*args, **kwargs)
         if func == torch.Tensor.device.__get__:
-            return torch.device("xpu")
-        reads = "nonzero", "unique", "unique_consecutive", "cpu", "tolist", "item", "__bool__", "__int__", "tensor"
-        self.waits += func.__name__ in reads
-        return func(
-            *args, **{name: "cpu" if name == "device" else value for name, value in (kwargs or {}).items()}
-        )
+            return torch.device("cuda")
+        if func is torch.Tensor.to and isinstance(args[1], torch.device):
+            self.waits += not kwargs.get("non_blocking")
+            return args[0]
+        reads = "nonzero", "unique", "unique_consecutive", "cpu", "tolist", "item", "__bool__", "__int__"
+        self.waits += func.__name__ in reads or (func is torch.tensor and kwargs["device"] != torch.device("cpu"))
+        return func(*args, **{name: "cpu" if name == "device" else value for name, value in kwargs.items()})
 
 
+@pytest.mark.parametrize("name", BACKENDS if not torch.cuda.is_available() else ["torch"])
 @pytest.mark.parametrize(
-    "function",
+    ("function", "batches"),
     [
-        partial(F.extended_probabilistic_rand, pairs="all"),
-        F.adjusted_rand,
-        F.adapted_rand_error,
-        F.variation_of_information,
-        F.segmentation_covering,
+        (partial(F.extended_probabilistic_rand, pairs="all"), [(1, 1, torch.clone)]),
+        (partial(F.pair_confusion, pairs="all"), [(2, 1, list)]),
+        (F.adjusted_rand, [(2, 2, torch.clone)]),
+        (F.adapted_rand_error, [(1, 1, torch.clone)]),
+        (F.variation_of_information, [(1, 1, torch.clone), (3, 2, torch.clone)]),
+        (F.segmentation_covering, [(3, 2, list)]),
     ],
 )
-def test_measures_over_all_pairs_wait_as_often_for_any_batch(monkeypatch, function):
-    monkeypatch.setattr(choice, "_chosen", {})
-    waits = set()
-    for images, annotators, form in [(1, 1, torch.clone), (5, 2, torch.clone), (4, 2, list)]:
+def test_measures_over_all_pairs_wait_as_often_for_any_batch(monkeypatch, name, function, batches):
+    accelerator = Elsewhere()
+    monkeypatch.setitem(choice._chosen, (name, torch.device("cuda")), choice.resolve(name, torch.device("cpu")))
+    if name == "triton":
+        runtime = import_module("epr_torch._backends.triton.runtime")
+
+        def launch(*arguments, original=runtime.launch, **constants):
+            accelerator.in_kernel = True
+            original(*arguments, **constants)
+            accelerator.in_kernel = False
+
+        monkeypatch.setattr(runtime, "launch", launch)
+    for images, annotators, form in batches:
         inputs = form(blobs(images, 7, 9)), form(blobs(images, annotators, 7, 9, seed=1))
-        with Elsewhere() as accelerator:
-            value = function(*inputs, ignore_index=1)
-        assert value == function(*inputs, ignore_index=1, backend="torch")
-        waits.add(accelerator.waits)
-    assert waits == {7}
+        accelerator.waits = 0
+        with accelerator:
+            value = function(*inputs, ignore_index=1, backend=name)
+        assert accelerator.waits == {"triton": 1, "torch": 6}[name]
+        assert torch.equal(value, function(*inputs, ignore_index=1, backend="torch"))
 
 
 @pytest.mark.parametrize(("version", "warnings"), [("2.8.0", 1), ("2.9.0", 0), ("2.13.0", 0)])

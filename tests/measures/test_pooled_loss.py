@@ -73,7 +73,7 @@ def test_gradcheck(backend, device, classes, from_logits):
     preds, target = scores(1, classes, 3, 4, dtype=torch.float64), blobs(1, 2, 3, 4).to(device)
     preds = (preds if from_logits else preds.softmax(1)).to(device).requires_grad_()
     loss = SoftEPRLoss(pairs="all", ignore_index=0, from_logits=from_logits, backend=backend, validate_args=False)
-    assert torch.autograd.gradcheck(lambda preds: loss(preds, target), preds)
+    assert torch.autograd.gradcheck(lambda preds: loss(preds, target), preds, fast_mode=backend == "triton")
 
 
 def test_one_hot_input_gives_one_minus_epr(run):

@@ -1,20 +1,23 @@
 """The back end for any device, in plain PyTorch. It needs no float64."""
 
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, partial
 from itertools import islice
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from epr_torch._awps.components import component_sums
 from epr_torch._awps.rule import RegionSums, Rule
-from epr_torch._backends.contract import Backend, Contingency, SoftLoss, SoftSums
+from epr_torch._backends.contract import Backend, Contingency, PairCounts, SoftLoss, SoftSums
 from epr_torch._backends.portable import boxes, contingency, counts, labels, pooled, soft
 from epr_torch._backends.portable.tiles import Tiling, narrowed, tilings
 from epr_torch._backends.ratios import Formula, fixed_scores
 from epr_torch._inputs.labels import Images
 from epr_torch._warnings import warn
+
+T = TypeVar("T")
 
 
 class PortableBackend(Backend):
@@ -31,8 +34,8 @@ class PortableBackend(Backend):
             )
 
     @classmethod
-    def labels(cls, scores: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:
-        best, found = labels.highest(scores) if threshold is None else labels.above(scores, threshold)
+    def labels(cls, preds: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:
+        best, found = labels.highest(preds) if threshold is None else labels.above(preds, threshold)
         return found, best.isnan().any() if find_nan else None
 
     def region_sums(self, image: int, connected: bool) -> RegionSums:
@@ -44,8 +47,12 @@ class PortableBackend(Backend):
 
     @cached_property
     def _label_sums(self) -> list[RegionSums]:
-        rows = iter(self.box_sums().tolist())
-        return [list(islice(rows, len(annotations))) for annotations in self.target]
+        return list(self.by_image(self.box_sums().tolist()))
+
+    def by_image(self, items: Iterable[T]) -> list[list[T]]:
+        """One item for each annotator of each image, as a list for each image."""
+        remaining = iter(items)
+        return [list(islice(remaining, len(annotations))) for annotations in self.target]
 
     def box_sums(self) -> Tensor:
         """The region sums by label on the device: an int64 row for each annotator of each image."""
@@ -67,8 +74,10 @@ class PortableBackend(Backend):
         return torch.stack([count(narrowed(image), self.tilings(i, rule)) for i, image in enumerate(preds)])
 
     def contingency(self, preds: Images, ordered: bool) -> list[list[Contingency]]:
-        tables = iter(contingency.tables(preds, self.target, self.ignore))
-        return [list(islice(tables, len(annotations))) for annotations in self.target]
+        return self.by_image(contingency.tables(preds, self.target, self.ignore))
+
+    def pair_counts(self, preds: Images) -> list[list[PairCounts]]:
+        return [[table.pair_counts() for table in tables] for tables in self.contingency(preds, ordered=False)]
 
     @classmethod
     def divide(cls, counts: Tensor, formula: Formula) -> Tensor:
@@ -85,6 +94,21 @@ class PortableBackend(Backend):
 
     def pooled_sums(self, preds: Tensor, from_logits: bool, with_gradient: bool, balanced: bool) -> SoftSums:
         return pooled.pooled_sums(preds, self.target, self.ignore, from_logits, with_gradient, balanced)
+
+    def loss_sums(
+        self, preds: Tensor, rule: Rule | None, from_logits: bool, with_gradient: bool, balanced: bool
+    ) -> SoftSums:
+        method = self.pooled_sums if rule is None else partial(self.soft_sums, rule=rule)
+        add_up = partial(method, with_gradient=with_gradient, balanced=balanced)
+        if preds.shape[1] > 1:
+            return add_up(preds, from_logits=from_logits)
+        preds = preds.to(torch.promote_types(preds.dtype, torch.float32)).contiguous()
+        no, yes = ((-preds).sigmoid(), preds.sigmoid()) if from_logits else (1 - preds, preds)
+        sums = add_up(torch.cat([no, yes], dim=1), from_logits=False)
+        if sums.gradient is None:
+            return sums
+        gradient = sums.gradient[:, 1:] - sums.gradient[:, :1]
+        return sums._replace(gradient=gradient.mul_(no * yes) if from_logits else gradient)
 
     @classmethod
     def soft_loss(cls, sums: SoftSums, dtype: torch.dtype, clamp: bool) -> SoftLoss:

@@ -60,6 +60,4 @@ def _joined(parts: tuple[Tensor, ...]) -> Tensor:
 
 def _renumbered(cells: np.ndarray) -> Contingency:
     """One map's (row, column, count) cells without the ignored ones, and without gaps in the numbers."""
-    rows, columns, counts = cells[:, cells[2] > 0]
-    rows, columns = (np.unique(side, return_inverse=True)[1].astype(np.int64) for side in (rows, columns))
-    return Contingency(rows, columns, counts)
+    return Contingency.of(*cells[:, cells[2] > 0])

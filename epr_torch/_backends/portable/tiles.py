@@ -1,4 +1,7 @@
-"""An image's pairs as a few strided views, so that plain tensor operations can work on many at once."""
+"""An image's pairs as a few strided views, so that plain tensor operations can work on many at once.
+
+A parity plane holds the pixels of a slice whose rows and columns have the same parities. A slice has four.
+"""
 
 from collections.abc import Callable, Iterator
 from itertools import product
@@ -176,8 +179,8 @@ def narrowed(labels: Tensor) -> Tensor:
     span = int(highest) - int(lowest)
     if span >= 1 << 16:  # large ids would make every plane wide, so number them from 0, run by run
         runs, run_of_pixel = labels.unique_consecutive(return_inverse=True)
-        names, number_of_run = runs.unique(return_inverse=True)
-        return number_of_run.to(_holding(len(names) - 1))[run_of_pixel]
+        ids, number_of_run = runs.unique(return_inverse=True)
+        return number_of_run.to(_holding(len(ids) - 1))[run_of_pixel]
     # The cast wraps around, which cannot merge labels that span less than the dtype does.
     return labels.to(_holding(span))
 

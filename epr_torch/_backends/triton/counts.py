@@ -10,15 +10,19 @@ from epr_torch._backends.triton.layout import Sides, locate, place_of
 from epr_torch._backends.triton.pairs import Pairs, offsets_of, partners, vote
 
 
-def count(preds: Tensor, pairs: Pairs, terms: bool) -> Tensor:
-    """`Backend.count_terms` or `Backend.count_table`, for the prediction's codes."""
+def count(preds: Tensor | None, pairs: Pairs, terms: bool) -> Tensor:
+    """`Backend.count_terms` or `Backend.count_table`, for the prediction's indices.
+
+    The loss has none. Its pairs are listed from both ends, and all count as split: each vote twice, in n00 or n10.
+    """
     sides, half = Sides(*pairs[-3:]), 16 if pairs.rows * pairs.annotators < 2**15 else 32
     # A thread takes as many pixels as its registers have room for.
     per_thread = 2 if half == 32 else 4 if terms or pairs.annotators > 1 or sides.depth > 1 else 8
-    programs, tiles = sides.tiles(per_thread, both_ends=False)
-    counts = preds.new_empty(len(preds), programs, 5 if terms else 4, dtype=torch.int64)
+    images = pairs.table.shape[0]
+    programs, tiles = sides.tiles(per_thread, both_ends=preds is None)
+    counts = pairs.table.new_empty(images, programs, 5 if terms else 4, dtype=torch.int64)
     constants = {"HALF": half, "TERMS": terms, **pairs.constants, **tiles}
-    runtime.launch(_count_kernel, len(preds) * programs, counts, preds, *pairs, **constants)
+    runtime.launch(_count_kernel, images * programs, counts, preds, *pairs, **constants)
     return counts.sum(1)
 
 
@@ -26,7 +30,7 @@ def count(preds: Tensor, pairs: Pairs, terms: bool) -> Tensor:
 def _count_kernel(
     counts: tl.tensor,
     preds: tl.tensor,
-    codes: tl.tensor,
+    indices: tl.tensor,
     annotators: tl.tensor,
     table: tl.tensor,
     rows: tl.tensor,
@@ -44,17 +48,21 @@ def _count_kernel(
     image, parity, z, y, x, inside = locate(depth, height, width, PARITIES, ROWS, COLUMNS)
     offsets, listed = offsets_of(table, rows, image, parity, PARITIES)
     place, length = place_of(z, y, x, height, width), depth * height * (width + (width & 1))
-    preds += image * length + place
-    codes += image * annotators * length + place
-    predicted, own = tl.load(preds, inside, 0), tl.load(codes, inside, 0)
+    indices += image * annotators * length + place
+    own = tl.load(indices, inside, 0)
+    if preds is not None:
+        preds += image * length + place
+        predicted = tl.load(preds, inside, 0)
 
     # The first two hold two counters each: the low HALF of the bits for split pairs, the rest for joined ones.
     for_together = tl.full([OFFSETS, ROWS * COLUMNS], 0, tl.int32 if HALF == 16 else tl.int64)
     total, all_votes, voted = for_together, for_together, for_together
     for first in range(0, listed, OFFSETS):
         distance, paired = partners(offsets, listed - first, z, y, x, depth, height, width, PARITIES, OFFSETS)
-        together, votes = vote(codes, own, inside, distance, paired, annotators, length, SEVERAL)
-        unit = tl.where(tl.load(preds + distance, paired) == predicted, 1 << HALF, 1).to(total.dtype)
+        together, votes = vote(indices, own, inside, distance, paired, annotators, length, SEVERAL)
+        unit = 1
+        if preds is not None:
+            unit = tl.where(tl.load(preds + distance, paired) == predicted, 1 << HALF, 1).to(total.dtype)
         if TERMS:
             all_votes += votes
             voted += tl.minimum(votes, 1)

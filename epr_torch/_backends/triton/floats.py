@@ -10,10 +10,10 @@ from torch import Tensor
 DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
-def strides(scores: Tensor) -> dict[str, Any]:
-    """The arguments that describe (B, C, D, H, W) scores. With CHANNELS_LAST, threads share a pixel."""
+def strides(preds: Tensor) -> dict[str, Any]:
+    """The arguments that describe (B, C, D, H, W) class scores. With CHANNELS_LAST, threads share a pixel."""
     names = "per_image", "per_class", "per_slice", "per_row", "per_column"
-    return dict(zip(names, scores.stride(), strict=True)) | {"CHANNELS_LAST": scores.stride(1) == 1}
+    return dict(zip(names, preds.stride(), strict=True)) | {"CHANNELS_LAST": preds.stride(1) == 1}
 
 
 @triton.jit
@@ -30,7 +30,7 @@ def first_classes(
     CHANNELS_LAST: tl.constexpr,
     CLASSES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The int64 indices of a (classes, pixels) block of the scores, and the step to the next classes."""
+    """The int64 indices of a (classes, pixels) block of the class scores, and the step to the next classes."""
     pixels = (
         image * per_image + z.to(tl.int64) * per_slice + y.to(tl.int64) * per_row + x.to(tl.int64) * per_column
     )
@@ -39,10 +39,10 @@ def first_classes(
 
 
 @triton.jit
-def read(scores: tl.tensor, inside: tl.tensor, left: tl.tensor) -> tl.tensor:
+def read(preds: tl.tensor, inside: tl.tensor, left: tl.tensor) -> tl.tensor:
     """A (classes, pixels) block in float32 or wider. Past the classes that are `left` it holds -inf."""
-    exists = tl.arange(0, scores.shape[0])[:, None] < left
-    values = tl.load(scores, inside[None, :] & exists, 0.0)
+    exists = tl.arange(0, preds.shape[0])[:, None] < left
+    values = tl.load(preds, inside[None, :] & exists, 0.0)
     if values.dtype == tl.bfloat16:
         values = (values.to(tl.int16, bitcast=True).to(tl.int32) << 16).to(tl.float32, bitcast=True)
     if values.dtype == tl.float16:

@@ -1,7 +1,6 @@
 """From class scores to labels, in one launch."""
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
@@ -10,19 +9,19 @@ from epr_torch._backends.triton.floats import first_classes, from_bits, read
 from epr_torch._backends.triton.layout import Sides, scan
 
 
-def labels(scores: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:
+def labels(preds: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:
     """`Backend.labels`."""
-    images, classes, *shape = scores.shape
+    images, classes, *shape = preds.shape
     sides = Sides(*shape)
-    found = scores.new_empty(images, *sides, dtype=torch.uint8 if classes <= 256 else torch.int32)
-    nan = scores.new_zeros((), dtype=torch.int32) if find_nan else None
-    rounded = 0.0 if threshold is None else torch.tensor(threshold, dtype=scores.dtype, device="cpu").item()
+    found = preds.new_empty(images, *sides, dtype=torch.uint8 if classes <= 256 else torch.int32)
+    nan = preds.new_zeros((), dtype=torch.int32) if find_nan else None
+    rounded = 0.0 if threshold is None else torch.tensor(threshold, dtype=preds.dtype, device="cpu").item()
     pixels = runtime.block(runtime.THREADS, sides.pixels, 4096)
     runtime.launch(
         _label_kernel,
-        images * triton.cdiv(sides.pixels, pixels),
-        *(scores, found, nan, runtime.bits(rounded), classes, *sides),
-        **floats.strides(scores),
+        images * runtime.cdiv(sides.pixels, pixels),
+        *(preds, found, nan, runtime.bits(rounded), classes, *sides),
+        **floats.strides(preds),
         ABOVE=threshold is not None,
         CLASSES=1 if threshold is not None else runtime.block(4, classes, 64),
         PIXELS=pixels,
@@ -32,7 +31,7 @@ def labels(scores: Tensor, threshold: float | None, find_nan: bool) -> tuple[Ten
 
 @runtime.kernel()
 def _label_kernel(
-    scores: tl.tensor,
+    preds: tl.tensor,
     labels: tl.tensor,
     found_nan: tl.tensor,
     threshold: tl.tensor,
@@ -54,15 +53,15 @@ def _label_kernel(
     cells, step = first_classes(
         image, z, y, x, per_image, per_class, per_slice, per_row, per_column, CHANNELS_LAST, CLASSES
     )
-    scores, inside = scores + cells, z < depth
+    preds, inside = preds + cells, z < depth
 
     # Each row of the block keeps the best of its own classes, and the rows meet once, at the end.
     chunk = tl.arange(0, CLASSES)[:, None]
-    best = read(scores, inside, classes)
+    best = read(preds, inside, classes)
     index, is_nan = tl.broadcast_to(chunk, CLASSES, PIXELS), best != best
     for first in range(CLASSES, classes, CLASSES):
-        scores += step
-        values = read(scores, inside, classes - first)
+        preds += step
+        values = read(preds, inside, classes - first)
         index = tl.where(values > best, first + chunk, index)
         best = tl.where(values > best, values, best)
         is_nan |= values != values

@@ -34,13 +34,19 @@ class Sides(NamedTuple):
 
     def tiles(self, per_thread: int, both_ends: bool) -> tuple[int, dict[str, int]]:
         """The number of programs for each image, and the constants of `locate`."""
-        depth, height, width = (triton.cdiv(side, 2) for side in self)
+        depth, height, width = (runtime.cdiv(side, 2) for side in self)
         columns = runtime.block(32, width, 512)
         rows = runtime.block(runtime.THREADS * per_thread // 32, depth * height, 512 // columns)
         # In an image, only the pixels whose row and column have one parity are anchors.
         parities = 8 if self.depth > 1 else 4 if both_ends else 2
-        programs = parities * triton.cdiv(depth * height, rows) * triton.cdiv(width, columns)
+        programs = parities * runtime.cdiv(depth * height, rows) * runtime.cdiv(width, columns)
         return programs, {"PARITIES": parities, "ROWS": rows, "COLUMNS": columns}
+
+    def patches(self, per_thread: int) -> tuple[int, dict[str, int]]:
+        """The same for `patch`."""
+        lines, columns = self.depth * self.height, runtime.block(32, self.width, 512)
+        rows = runtime.block(runtime.THREADS * per_thread // 32, lines, 4096 // columns)
+        return runtime.cdiv(lines, rows) * runtime.cdiv(self.width, columns), {"ROWS": rows, "COLUMNS": columns}
 
 
 @triton.jit
@@ -59,6 +65,18 @@ def scan(depth: tl.tensor, height: tl.tensor, width: tl.tensor, PIXELS: tl.const
     pixel = tl.program_id(0) % blocks * PIXELS + tl.arange(0, PIXELS)
     row = pixel // width
     return (tl.program_id(0) // blocks).to(tl.int64), pixel, row // height, row % height, pixel % width
+
+
+@triton.jit
+def patch(
+    depth: tl.tensor, height: tl.tensor, width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr
+) -> tuple[tl.tensor, ...]:
+    """Like `scan`, for a rectangle, which meets fewer regions. It also says which of the pixels exist."""
+    across, down = (width + COLUMNS - 1) // COLUMNS, (depth * height + ROWS - 1) // ROWS
+    tile, pixel = tl.program_id(0), tl.arange(0, ROWS * COLUMNS)
+    row, x = tile // across % down * ROWS + pixel // COLUMNS, tile % across * COLUMNS + pixel % COLUMNS
+    inside = (row < depth * height) & (x < width)
+    return (tile // across // down).to(tl.int64), row * width + x, row // height, row % height, x, inside
 
 
 @triton.jit

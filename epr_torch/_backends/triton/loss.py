@@ -1,4 +1,4 @@
-"""The loss from its sums, and its gradient from the overlap's: one launch each."""
+"""The loss's sums as kernels write them, the loss from those sums, and its gradient from the overlap's."""
 
 import torch
 import triton
@@ -25,9 +25,29 @@ def scale(gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype)
     block = runtime.block(16 * runtime.THREADS, size, 2**16)
     factors = slope.contiguous(), upstream, upstream.stride(0)
     runtime.launch(
-        _scale_kernel, len(slope) * triton.cdiv(size, block), scaled, gradient, size, *factors, BLOCK=block
+        _scale_kernel, len(slope) * runtime.cdiv(size, block), scaled, gradient, size, *factors, BLOCK=block
     )
     return scaled
+
+
+@triton.jit
+def balance(
+    together: tl.tensor, apart: tl.tensor, wanted: tl.tensor, like: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """`apart_total`: what a vote for "apart" counts, and whether those then add up to the others."""
+    weighed = (together > 0) & (apart > 0) & wanted
+    return tl.where(weighed, together.to(like.dtype) / tl.maximum(apart, 1).to(like.dtype), 1.0), weighed
+
+
+@triton.jit
+def store_sums(
+    sums: tl.tensor, overlap: tl.tensor, together: tl.tensor, apart: tl.tensor, SHARE: tl.constexpr
+) -> None:
+    """A program's part of the overlap, the weight and the votes. As float64, one launch can add up all three."""
+    sums += tl.program_id(0).to(tl.int64) * 3
+    tl.store(sums, overlap.to(tl.float64) * SHARE)
+    tl.store(sums + 1, (together - apart).to(tl.float64) * SHARE)
+    tl.store(sums + 2, (together + apart).to(tl.float64) * SHARE)
 
 
 @runtime.kernel()

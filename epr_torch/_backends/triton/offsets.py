@@ -13,6 +13,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from epr_torch._awps.pairs import Window
 from epr_torch._awps.rule import SLACK, Rule
 from epr_torch._backends.triton import runtime
 from epr_torch._backends.triton.floats import from_bits
@@ -27,27 +28,34 @@ class Offsets(NamedTuple):
     rows: int
 
 
-def list_offsets(sums: Tensor, sides: Sides, rule: Rule, both_ends: bool) -> Offsets:
+def list_offsets(sums: Tensor, sides: Sides, rule: Rule | Window, both_ends: bool) -> Offsets:
     """Each pair from its anchor and, if `both_ends`, from its other end too.
 
-    The (B, K, 4) region sums count only where the rule has no granularity. Its window must be within MAX_WINDOW.
+    A `Window` is that of every image. A `Rule` is applied to the (B, K, 4) region sums, and must give windows
+    within MAX_WINDOW.
     """
     images, annotators, _ = sums.shape
-    # Rounding makes a step at most a third shorter than beta asks for.
-    depth, height, width = (min(side, math.ceil(1.5 * rule.alpha / rule.beta) + 1) for side in sides)
+    if isinstance(rule, Window):
+        annotators, alpha, beta, fixed, most = 0, 1.0, 1.0, rule, rule.counts
+    else:
+        alpha, beta, fixed = rule.alpha, rule.beta, rule.window([math.nan])
+        # Rounding makes a step at most a third shorter than beta asks for.
+        most = (math.ceil(1.5 * alpha / beta) + 1,) * 3
+    depth, height, width = map(min, sides, most)
     volume = sides.depth > 1
     window = height * width + volume * depth * (height + width)
     # A pixel anchors one sweep at most, but may be the other end in both.
     rows = 1 + window * (3 if both_ends else 1)
     table = sums.new_empty(images, 8 if volume else 4, rows, 4, dtype=torch.int32)
-    numbers = rule.alpha, rule.beta, SLACK, *(rule.granularity or (1, 1, 1))
     runtime.launch(
         _offset_kernel,
         images,
-        *(table, rows, sums, 0 if rule.granularity else annotators, *map(runtime.bits, numbers), *sides),
+        *(table, rows, sums, annotators, *map(runtime.bits, (alpha, beta, SLACK))),
+        *(*map(min, fixed.steps, sides), *map(min, fixed.counts, sides), *sides),
         sweeps=4 if both_ends else 2,
         PARITIES=table.shape[1],
-        BLOCK=runtime.block(runtime.THREADS, 4 * window, 4096),
+        # A larger block spills registers under some Tritons.
+        BLOCK=runtime.block(16, 4 * window, 4096),
         enable_fp_fusion=False,
     )
     return Offsets(table, rows)
@@ -62,9 +70,12 @@ def _offset_kernel(
     alpha: tl.tensor,
     beta: tl.tensor,
     slack: tl.tensor,
-    fixed_depth: tl.tensor,
-    fixed_height: tl.tensor,
-    fixed_width: tl.tensor,
+    step_z: tl.tensor,
+    step_y: tl.tensor,
+    step_x: tl.tensor,
+    count_z: tl.tensor,
+    count_y: tl.tensor,
+    count_x: tl.tensor,
     depth: tl.tensor,
     height: tl.tensor,
     width: tl.tensor,
@@ -72,11 +83,15 @@ def _offset_kernel(
     PARITIES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """`sweeps` counts the even and the odd one, and then the same two from their pairs' other ends."""
+    """`sweeps` counts the even and the odd one, and then the same two from their pairs' other ends.
+
+    The given steps and counts are for an image in which none of the `annotators` has a region.
+    """
     image, axis = tl.program_id(0).to(tl.int64), tl.arange(0, 4)
-    fixed = from_bits(fixed_depth * (axis == 0) + fixed_height * (axis == 1) + fixed_width * (axis >= 2))
-    size = _granularity(sums + image * annotators * 4, annotators, fixed)
-    steps, counts = _lattice(size, from_bits(alpha), from_bits(beta), from_bits(slack))
+    size = _granularity(sums + image * annotators * 4, annotators)
+    steps, counts = _window(size, from_bits(alpha), from_bits(beta), from_bits(slack))
+    steps = tl.where(size > 0, steps, step_z * (axis == 0) + step_y * (axis == 1) + step_x * (axis >= 2))
+    counts = tl.where(size > 0, counts, count_z * (axis == 0) + count_y * (axis == 1) + count_x * (axis >= 2))
     sides = depth * (axis == 0) + height * (axis == 1) + width * (axis >= 2)
     counts = tl.minimum(counts, (sides - 1) // steps + 1)
 
@@ -111,8 +126,8 @@ def _offset_kernel(
 
 
 @triton.jit
-def _granularity(sums: tl.tensor, annotators: tl.tensor, otherwise: tl.tensor) -> tl.tensor:
-    """`granularity_of` for depth, height and width (and the width again), or `otherwise` without a region."""
+def _granularity(sums: tl.tensor, annotators: tl.tensor) -> tl.tensor:
+    """`granularity_of` for depth, height and width (and the width again), or 0 without a region."""
     extents = sums + tl.minimum(tl.arange(0, 4) + 1, 3)
     whole = tl.full([4], 0, tl.int64)
     fraction, voters = whole, whole
@@ -124,11 +139,11 @@ def _granularity(sums: tl.tensor, annotators: tl.tensor, otherwise: tl.tensor) -
         fraction &= 2**52 - 1
         voters += regions > 0
     total = whole.to(tl.float64) + fraction.to(tl.float64) * 2.0**-52
-    return tl.where(voters > 0, total / tl.maximum(voters, 1).to(tl.float64), otherwise)
+    return total / tl.maximum(voters, 1).to(tl.float64)
 
 
 @triton.jit
-def _lattice(size: tl.tensor, alpha: tl.tensor, beta: tl.tensor, slack: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+def _window(size: tl.tensor, alpha: tl.tensor, beta: tl.tensor, slack: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """`Rule.window`."""
     steps = tl.maximum(tl.floor(beta * size + 0.5 + slack).to(tl.int32), 1)
     return steps, tl.maximum(tl.ceil(alpha * size / steps.to(tl.float64) - slack).to(tl.int32), 2)

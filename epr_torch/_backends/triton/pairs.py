@@ -18,7 +18,7 @@ MAX_ANNOTATORS = 2**13
 class Pairs(NamedTuple):
     """The arguments that describe a batch's pairs to a kernel."""
 
-    codes: Tensor
+    indices: Tensor
     annotators: int
     table: Tensor
     rows: int
@@ -72,7 +72,7 @@ def partners(
 
 @triton.jit
 def vote(
-    codes: tl.tensor,
+    indices: tl.tensor,
     own: tl.tensor,
     inside: tl.tensor,
     distance: tl.tensor,
@@ -81,12 +81,12 @@ def vote(
     length: tl.tensor,
     SEVERAL: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The votes for "together", and all votes. `codes` points at the pixels' `own` codes in the first map."""
-    together, votes = _vote(own, tl.load(codes + distance, paired, 0))
+    """The votes for "together", and all votes. `indices` points at the pixels' `own` indices in the first map."""
+    together, votes = _vote(own, tl.load(indices + distance, paired, 0))
     if SEVERAL:
         for _ in range(1, annotators):
-            codes += length
-            same, voting = _vote(tl.load(codes, inside, 0), tl.load(codes + distance, paired, 0))
+            indices += length
+            same, voting = _vote(tl.load(indices, inside, 0), tl.load(indices + distance, paired, 0))
             together += same
             votes += voting
     return together, votes
@@ -94,6 +94,6 @@ def vote(
 
 @triton.jit
 def _vote(own: tl.tensor, theirs: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """One annotator's. A code is 0 where there is no vote, and positive elsewhere."""
+    """One annotator's. An index is 0 where there is no vote, and positive elsewhere."""
     own, theirs = own.to(tl.int32), theirs.to(tl.int32)
     return (theirs == tl.where(own > 0, own, -1)).to(tl.int32), tl.minimum(theirs, (own > 0).to(tl.int32))

@@ -19,7 +19,7 @@ def divide(counts: Tensor, formula: Formula) -> Tensor:
     rows = counts.new_empty(images, scores + 1, dtype=torch.int64)
     block = runtime.block(runtime.THREADS, images, 1024)
     constants = {"FACTORS": factors, "SCORES": scores, "RATIOS": ratios, "COLUMNS": columns, "IMAGES": block}
-    runtime.launch(_quotient_kernel, triton.cdiv(images, block), counts.contiguous(), rows, images, **constants)
+    runtime.launch(_quotient_kernel, runtime.cdiv(images, block), counts.contiguous(), rows, images, **constants)
     return rows
 
 

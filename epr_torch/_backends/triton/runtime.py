@@ -6,18 +6,39 @@ tensor is cached that a CUDA graph could outlive.
 
 import inspect
 import struct
+import textwrap
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 import triton
 import triton.language as tl
 
-from epr_torch._backends.contract import KernelError
+from epr_torch._backends.contract import BuildError
 
 # Triton settles this when it is imported, from TRITON_INTERPRET.
 INTERPRETED = not isinstance(tl.sum, triton.JITFunction)
 THREADS = 128
+# Triton 3.1 compiles a load in the loss's kernel to wrong addresses.
+_OLDEST_TRITON = (3, 2)
+_OLDEST_GPU = (7, 0)
+_binaries: ContextVar[set[Any] | None] = ContextVar("binaries", default=None)
+
+
+def check(device: torch.device) -> None:
+    """Raise RuntimeError if the kernels cannot be built for `device`. Nothing is compiled to find that out."""
+    if device.type != "cuda" and not (device.type == "cpu" and INTERPRETED):
+        raise RuntimeError(
+            "it takes CUDA tensors (or CPU tensors, for debugging, if TRITON_INTERPRET=1 is set before "
+            "Triton is imported)"
+        )
+    if tuple(map(int, triton.__version__.split(".")[:2])) < _OLDEST_TRITON:
+        raise RuntimeError(
+            f"it needs Triton 3.2 or later, as PyTorch 2.6 and later install, but this is {triton.__version__}"
+        )
+    if device.type == "cuda" and (found := torch.cuda.get_device_capability(device)) < _OLDEST_GPU:
+        raise RuntimeError(f"it needs a GPU of compute capability 7.0 or more, but this has {found[0]}.{found[1]}")
 
 
 def kernel(*aligned: str) -> Callable[[Callable[..., None]], Any]:
@@ -34,9 +55,19 @@ def kernel(*aligned: str) -> Callable[[Callable[..., None]], Any]:
     return build
 
 
+def cdiv(size: int, block: int) -> int:
+    """The number of blocks. Triton's own helpers take microseconds on the host."""
+    return -(-size // block)
+
+
+def power_of_2(size: int) -> int:
+    """The least one that holds `size`."""
+    return 1 << max(size - 1, 0).bit_length()
+
+
 def block(size: int, needed: int, most: int) -> int:
     """A block's `size`. The interpreter pays for each operation, so it takes what is `needed`, up to `most`."""
-    return min(triton.next_power_of_2(max(needed, 1)), most) if INTERPRETED else size
+    return min(power_of_2(needed), most) if INTERPRETED else size
 
 
 def bits(value: float) -> int:
@@ -53,6 +84,20 @@ def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> Non
     options = {"num_warps": THREADS // (64 if torch.version.hip else 32), "enable_fp_fusion": True}
     try:
         with torch.cuda.device_of(arguments[0]):
-            kernel[(programs,)](*arguments, **options | constants)
+            binary = kernel[(programs,)](*arguments, **options | constants)
     except Exception as error:
-        raise KernelError(f"{kernel.fn.__name__} failed: {error}") from error
+        # A compiler's message can be pages long. It stays whole in the cause.
+        reason = textwrap.shorten(str(error), 200, placeholder=" ...")
+        raise BuildError(f"{kernel.fn.__name__} failed: {reason}") from error
+    if binary is not None and (binaries := _binaries.get()) is not None:
+        binaries.add(binary)
+
+
+def recorded(function: Callable[..., Any], *arguments: Any, **named: Any) -> tuple[Any, set[Any]]:
+    """The result of a call, and the compiled kernels that it launched."""
+    binaries: set[Any] = set()
+    token = _binaries.set(binaries)
+    try:
+        return function(*arguments, **named), binaries
+    finally:
+        _binaries.reset(token)

@@ -1,7 +1,17 @@
 import pytest
 import torch
 
+from epr_torch._backends import choice
 from epr_torch._backends.triton import runtime
+from tests.conftest import TRITON_DEVICE
+
+
+@pytest.fixture
+def first_use(monkeypatch):
+    """As on a GPU that has not been used yet: "auto" tries Triton."""
+    monkeypatch.setitem(choice._FASTEST, TRITON_DEVICE, choice._FASTEST["cuda"])
+    monkeypatch.setattr(choice, "_chosen", {})
+    monkeypatch.setattr(choice, "_warned", set())
 
 
 @pytest.fixture

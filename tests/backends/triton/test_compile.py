@@ -19,17 +19,18 @@ from epr_torch import functional as F
 from epr_torch._awps.rule import Rule
 from epr_torch._measures import rand
 
-KERNELS = {
-    f"_{name}_kernel"
-    for name in ("label", "code", "offset", "count", "quotient", "probability", "field", "loss", "scale")
-}
-# For each architecture: the scores' dtype, classes and layout, the labels' dtype, and their (B, K, D, H, W).
-# Among them are the widest blocks of each float size, and the bfloat16 that sm_75 cannot convert.
-PLAIN = torch.float32, 19, torch.contiguous_format, torch.int64, (2, 1, 1, 9, 11)
+WINDOW = "relabel", "offset", "count", "quotient", "probability", "gradient"
+ALL_PAIRS = "size", "tally", "cell", "pool", "pull"
+KERNELS = {f"_{name}_kernel" for name in ("label", *WINDOW, *ALL_PAIRS, "loss", "scale")}
+WITH_ATOMICS = {f"_{name}_kernel" for name in ("relabel", "size", "tally", "cell", "pool")}
+READ_WHAT_THEY_WRITE = {f"_{name}_kernel" for name in ("relabel", "size", "tally", "probability", "gradient")}
+# For each architecture: the logits' dtype, classes and layout, the labels' dtype, their (B, K, D, H, W), and
+# `balanced`. Among them are the widest blocks of each float size, and the bfloat16 that sm_75 cannot convert.
+PLAIN = torch.float32, 19, torch.contiguous_format, torch.int64, (2, 1, 1, 9, 11), True
+WIDE_COUNTERS = (80, (torch.float16, 144, torch.channels_last_3d, torch.int64, (2, 300, 3, 9, 11), True))
 VARIANTS = [
-    (75, (torch.bfloat16, 2, torch.channels_last_3d, torch.uint8, (2, 1, 1, 9, 11))),
-    (90, (torch.float64, 23, torch.contiguous_format, torch.int32, (2, 1, 3, 9, 11))),
-    (80, (torch.float16, 144, torch.channels_last_3d, torch.int64, (2, 300, 3, 9, 11))),
+    (75, (torch.bfloat16, 1, torch.channels_last_3d, torch.uint8, (2, 1, 1, 9, 11), False)),
+    (90, (torch.float64, 23, torch.contiguous_format, torch.int32, (2, 1, 3, 9, 11), False)),
     (80, PLAIN),
 ]
 
@@ -52,7 +53,7 @@ class Driver:
         return GPUTarget("cuda", self.architecture, 32)
 
 
-def launch_everything(dtype, classes, layout, label_dtype, shape, shift=0):
+def launch_everything(dtype, classes, layout, label_dtype, shape, balanced, shift=0):
     from epr_torch._backends.triton import TritonBackend as kernels
 
     def zeros(*shape, dtype):
@@ -64,7 +65,10 @@ def launch_everything(dtype, classes, layout, label_dtype, shape, shift=0):
     kernels.labels(preds, None, True)
     kernels.divide(backend.count_table(labels, rule), rand.balanced_epr)
     backend.count_terms(labels, rule)
-    sums = backend.soft_sums(preds, rule, True, with_gradient=True, balanced=False)
+    backend.pair_counts(labels)
+    backend.contingency(labels, ordered=True)
+    for pairs in (None, rule._replace(pixels=(2, 5, 5)), rule):
+        sums = backend.loss_sums(preds, pairs, True, with_gradient=True, balanced=balanced)
     loss = kernels.soft_loss(sums, sums.gradient.dtype, True)
     kernels.scale(sums.gradient, loss.slope, loss.loss, dtype)
 
@@ -85,7 +89,8 @@ def describe(kernel, folder):
 
     cubin = folder / "kernel.cubin"
     cubin.write_bytes(kernel.asm["cubin"])
-    usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", cubin], text=True)
+    cuobjdump = Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump"
+    usage = subprocess.check_output([cuobjdump, "-res-usage", cubin], text=True)
     ttir = kernel.asm["ttir"]
     return {
         "name": kernel.name,
@@ -101,26 +106,36 @@ def describe(kernel, folder):
 def main(folder):
     import triton
 
-    from epr_torch._backends.triton.codes import encode
+    from epr_torch._backends.triton import selfcheck
+    from epr_torch._backends.triton.relabel import relabel
 
-    compiled, run = {}, triton.JITFunction.run
+    compiled, run, trials, compared = {}, triton.JITFunction.run, [], []
 
     def compile_only(self, *args, warmup, **kwargs):
         kernel = run(self, *args, warmup=True, **kwargs)
         compiled[kernel.hash] = kernel
+        return kernel
+
+    def try_out(method, *arguments, original=selfcheck._try_out):
+        before = len(compiled)
+        compared.clear()
+        original(method, *arguments)
+        trials.append([method.__name__, len(compiled) - before, len(compared)])
 
     triton.JITFunction.run = compile_only
-    for architecture, variant in VARIANTS:
+    selfcheck._try_out, selfcheck._compare = lambda *_: None, lambda *_: compared.append(1)
+    for architecture, variant in (WIDE_COUNTERS, *VARIANTS):
         triton.runtime.driver.set_active(Driver(architecture))
         launch_everything(*variant)
+        selfcheck._try_out = try_out
     before = len(compiled)
     # Triton would specialise on sizes of 1, on multiples of 16 and on aligned pointers.
-    launch_everything(*PLAIN[:-1], (1, 1, 1, 1, 2), shift=1)
-    launch_everything(*PLAIN[:-1], (16, 1, 1, 32, 64), shift=2)
-    launch_everything(PLAIN[0], 17, *PLAIN[2:-1], (3, 1, 1, 300, 1), shift=3)
+    launch_everything(*PLAIN[:-2], (1, 1, 1, 1, 2), True, shift=1)
+    launch_everything(*PLAIN[:-2], (16, 1, 1, 32, 64), True, shift=2)
+    launch_everything(PLAIN[0], 17, *PLAIN[2:-2], (3, 1, 1, 300, 1), True, shift=3)
     recompiled = len(compiled) - before
     # Ignored labels are constants of a kernel, however many and however large.
-    encode(torch.zeros(1, 1, 1, 2, 2, dtype=torch.int64), (-(2**63), *range(230), 2**63 - 1), None, False)
+    relabel(torch.zeros(1, 1, 1, 2, 2, dtype=torch.int64), (-(2**63), *range(230), 2**63 - 1), None, False)
 
     refusal = None
     try:
@@ -128,7 +143,7 @@ def main(folder):
     except RuntimeError as error:
         refusal = str(error)
     kernels = [describe(kernel, folder) for kernel in compiled.values()]
-    print(json.dumps({"kernels": kernels, "recompiled": recompiled, "refusal": refusal}))
+    print(json.dumps({"kernels": kernels, "recompiled": recompiled, "trials": trials, "refusal": refusal}))
 
 
 @pytest.fixture(scope="module")
@@ -146,18 +161,17 @@ def test_what_the_compiler_makes_of_the_kernels(report):
         assert 0 < usage["REG"] <= 128, f"too many registers: {kernel}"
         assert usage["STACK"] == usage["LOCAL"] == 0, f"registers spill: {kernel}"
         assert set(kernel["atomics"]) <= {"i32", "i64"}, f"not deterministic: {kernel}"
-        assert bool(kernel["atomics"]) == (kernel["name"] == "_code_kernel")
-        if kernel["name"] in (
-            "_code_kernel",
-            "_probability_kernel",
-            "_field_kernel",
-        ):  # these read what they write
+        assert bool(kernel["atomics"]) == (kernel["name"] in WITH_ATOMICS)
+        if kernel["name"] in READ_WHAT_THEY_WRITE:
             assert kernel["repeated"]
             assert not any(kernel["repeated"]), f"threads share an element, and may race: {kernel}"
         assert kernel["name"] != "_offset_kernel" or not kernel["fused"], f"steps may round differently: {kernel}"
-        assert kernel["name"] != "_field_kernel" or kernel["wide loads"], f"classes load one by one: {kernel}"
+        assert kernel["name"] != "_gradient_kernel" or kernel["wide loads"], f"classes load one by one: {kernel}"
     assert built == dict.fromkeys((75, 80, 90), KERNELS)
     assert report["recompiled"] == 0
+    # A trial compiles nothing that the call did not, and its tiny input reaches all of the call's binaries.
+    assert len({method for method, *_ in report["trials"]}) == 9
+    assert [trial for trial in report["trials"] if trial[1:] != [0, 1]] == []
     assert re.search('backend="triton" cannot run on cpu.*CUDA tensors.*TRITON_INTERPRET=1', report["refusal"])
 
 

@@ -1,20 +1,20 @@
-"""A launch, the first use on a device, and what happens when either fails."""
+"""A launch, the choice of this back end, and what happens when either fails."""
 
 import sys
-import warnings
 from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 
 import pytest
 import torch
+import triton
 
 from epr_torch import functional as F
 from epr_torch._backends import choice
 from epr_torch._backends.contract import KernelError
-from epr_torch._backends.triton import TritonBackend, runtime, selfcheck
+from epr_torch._backends.triton import TritonBackend, runtime
 from tests import reference
 from tests.conftest import TRITON_DEVICE
-from tests.scenes import blobs, scores
+from tests.scenes import blobs
 
 DEVICE = torch.empty(0, device=TRITON_DEVICE).device
 PRED, TARGET = blobs(8, 9), blobs(1, 8, 9, seed=1)
@@ -58,21 +58,6 @@ def test_a_failed_launch_names_its_kernel_and_keeps_its_cause():
     assert isinstance(caught.value.__cause__, ZeroDivisionError)
 
 
-@pytest.fixture
-def first_use(monkeypatch):
-    """As on a GPU that has not been used yet: "auto" tries Triton."""
-    monkeypatch.setitem(choice._FASTEST, DEVICE.type, choice._FASTEST["cuda"])
-    monkeypatch.setattr(choice, "_chosen", {})
-    monkeypatch.setattr(choice, "_warned", set())
-
-
-@pytest.fixture
-def quick_check(monkeypatch):
-    """One launch stands for the self-check."""
-    trial = torch.zeros(1, 2, 1, 1, 1, device=DEVICE)
-    monkeypatch.setattr(TritonBackend, "check", lambda device: TritonBackend.labels(trial, None, False))
-
-
 @contextmanager
 def failing(error):
     def run(*_, **__):
@@ -87,55 +72,6 @@ def failing(error):
 def assert_right_score(**options):
     value = F.extended_probabilistic_rand(PRED.to(DEVICE), TARGET.to(DEVICE), **options)
     assert value.item() == pytest.approx(reference.terms(PRED, TARGET)["epr"])
-
-
-@contextmanager
-def odd_defaults():
-    torch.set_default_dtype(torch.float64)
-    try:
-        with torch.device("meta"):
-            yield
-    finally:
-        torch.set_default_dtype(torch.float32)
-
-
-@pytest.mark.parametrize(
-    "modes",
-    [(torch.inference_mode, odd_defaults), (nullcontext, lambda: torch.autocast(DEVICE.type, torch.bfloat16))],
-    ids=["inference and other defaults", "training under autocast"],
-)
-def test_the_self_check_passes_once_inside_the_loss_and_leaves_no_trace(first_use, monkeypatch, modes):
-    logits, target = scores(1, 3, 5, 6), blobs(1, 5, 6)
-    expected = reference.soft_loss(logits[0].softmax(0), target, ()).item()
-    inputs, seed = (logits.to(DEVICE).requires_grad_(), target.to(DEVICE)), torch.get_rng_state()
-    with warnings.catch_warnings(), modes[0](), modes[1]():
-        warnings.filterwarnings("error", ".*Falling back")
-        loss = F.soft_epr_loss(*inputs)
-    assert loss.item() == pytest.approx(expected, abs=1e-6)
-    assert torch.equal(torch.get_rng_state(), seed)
-    monkeypatch.setattr(TritonBackend, "check", None)  # a second one would fail
-    assert choice.resolve("auto", DEVICE) is TritonBackend
-
-
-def test_the_self_check_launches_every_kernel(monkeypatch):
-    launched = set()
-    monkeypatch.setattr(runtime, "launch", lambda kernel, *_, **__: launched.add(kernel))
-    selfcheck._results(TritonBackend, DEVICE)
-    modules = [module for name, module in sys.modules.items() if name.startswith("epr_torch._backends.triton.")]
-    assert launched == {value for m in modules for name, value in vars(m).items() if name.endswith("_kernel")}
-
-
-@pytest.mark.parametrize(
-    "name", ["labels", "boxes", "table", "terms", "scores", "overlap", "gradient", "loss", "scaled gradient"]
-)
-def test_the_self_check_sees_one_wrong_value(monkeypatch, name):
-    right = selfcheck._results(selfcheck.PortableBackend, torch.device("cpu"))
-    wrong = right[name].clone()
-    wrong[(-1,) * wrong.ndim] += torch.nan if wrong.is_floating_point() else 1
-    answers = iter([right, right | {name: wrong}])
-    monkeypatch.setattr(selfcheck, "_results", lambda *_: next(answers))
-    with pytest.raises(RuntimeError, match=f"disagree .* on the {name} of"):
-        TritonBackend.check(DEVICE)
 
 
 @contextmanager
@@ -162,23 +98,40 @@ def test_auto_warns_once_and_falls_back_where_naming_triton_raises(first_use, fa
     assert choice.resolve("auto", DEVICE) is not TritonBackend
 
 
-def test_a_kernel_that_fails_after_the_self_check_falls_back_too(first_use, quick_check):
+def test_a_kernel_that_fails_later_falls_back_too(first_use):
     assert choice.resolve("auto", DEVICE) is TritonBackend
     with failing(OSError("ptxas died")), pytest.warns(RuntimeWarning, match="ptxas died"):
         assert_right_score()
 
 
 @pytest.mark.parametrize("error", [torch.cuda.OutOfMemoryError(), RuntimeError("Triton Error: out of memory")])
-def test_running_out_of_memory_is_not_held_against_triton(first_use, quick_check, error):
+def test_running_out_of_memory_is_not_held_against_triton(first_use, error):
     with failing(error), pytest.warns(RuntimeWarning, match="for now") as caught:
         assert_right_score()
     assert "headers" not in str(caught[0].message)
     assert choice.resolve("auto", DEVICE) is TritonBackend
 
 
-def test_a_first_use_during_a_capture_says_so_and_is_not_held_against_triton(first_use, quick_check, monkeypatch):
-    with monkeypatch.context() as patch, failing(RuntimeError("operation not permitted when stream is capturing")):
-        patch.setattr(choice, "capturing", lambda device: True)
-        with pytest.raises(RuntimeError, match="once before the capture"):
-            assert_right_score()
-    assert choice.resolve("auto", DEVICE) is TritonBackend
+@pytest.mark.parametrize(("version", "usable"), [("3.1.0", False), ("3.2.0", True), ("3.10.0+git1", True)])
+def test_a_triton_that_miscompiles_the_loss_is_not_used(first_use, monkeypatch, version, usable):
+    monkeypatch.setattr(triton, "__version__", version)
+    with nullcontext() if usable else pytest.warns(RuntimeWarning, match=r"3.2 or later.* 3.1.0. Falling"):
+        assert (choice.resolve("auto", DEVICE) is TritonBackend) == usable
+    with nullcontext() if usable else pytest.raises(RuntimeError, match=r"needs Triton 3.2 or later"):
+        choice.resolve("triton", DEVICE)
+
+
+def test_an_old_gpu_gets_one_short_warning_before_anything_is_compiled(first_use, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: [(6, 1), (7, 0)][device.index])
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
+    monkeypatch.delattr(runtime, "launch")
+    with pytest.warns(RuntimeWarning, match=r"capability 7.0 or more, but this has 6.1. Falling") as caught:
+        chosen = [choice.resolve("auto", torch.device("cuda", index)) for index in (0, 0, 1)]
+    assert [backend is TritonBackend for backend in chosen] == [False, False, True]
+    assert len(caught) == 1
+
+
+def test_a_compilers_long_message_is_cut_short():
+    with failing(RuntimeError("ptxas: error\n" * 1000)), pytest.raises(KernelError, match="ptxas") as caught:
+        TritonBackend.labels(torch.zeros(1, 2, 1, 1, 1, device=DEVICE), None, False)
+    assert len(str(caught.value)) < 250

@@ -8,7 +8,7 @@ from epr_torch._awps.rule import Rule
 from epr_torch._backends import triton as package
 from epr_torch._backends.contract import SoftSums
 from epr_torch._backends.portable import PortableBackend
-from epr_torch._backends.triton import TritonBackend, counts, runtime
+from epr_torch._backends.triton import TritonBackend, counts, groups, pooled, runtime
 from epr_torch._backends.triton.pairs import vote
 from epr_torch._measures import rand
 from tests.conftest import TRITON_DEVICE
@@ -28,18 +28,18 @@ def assert_as_portable(call, *tensors, atol=0):
 
 
 @pytest.mark.parametrize(
-    ("shape", "classes", "rule"),
+    ("shape", "classes", "rule", "balanced"),
     [
-        ((1, 1, 1, 9, 67), 17, Rule(0.5, 0.3, (1, 10, 50), False)),
-        ((2, 2, 1, 3, 5), 3, Rule(0.9, 0.4, None, False)),
-        ((1, 1, 3, 2, 5), 2, Rule(0.5, 0.4, None, False)),
-        ((1, 1, 1, 1, 1), 2, Rule(0.55, 0.055, None, False)),
+        ((1, 1, 1, 9, 67), 17, Rule(0.5, 0.3, (1, 10, 50), False), False),
+        ((2, 2, 1, 3, 5), 3, Rule(0.9, 0.4, None, False), True),
+        ((1, 1, 3, 2, 5), 1, Rule(0.5, 0.4, None, False), False),
+        ((1, 1, 1, 1, 1), 2, Rule(0.55, 0.055, None, False), True),
     ],
 )
-def test_the_gpu_block_sizes_stay_inside_their_tensors(gpu_blocks, checked_memory, shape, classes, rule):
+def test_the_gpu_block_sizes_stay_inside_their_tensors(gpu_blocks, checked_memory, shape, classes, rule, balanced):
     def everything(kernels, logits, target):
         backend, (labels, _) = kernels(target, (2,)), kernels.labels(logits, None, True)
-        sums = backend.soft_sums(logits, rule, True, True, balanced=False)
+        sums = backend.loss_sums(logits, rule, True, True, balanced)
         loss = kernels.soft_loss(sums, torch.float32, True)
         scaled = kernels.scale(sums.gradient, loss.slope, loss.loss, torch.float32)
         table = backend.count_table(labels.long(), rule)
@@ -49,11 +49,41 @@ def test_the_gpu_block_sizes_stay_inside_their_tensors(gpu_blocks, checked_memor
     assert_as_portable(everything, logits, blobs(*shape, seed=1, noise=0.2), atol=1e-3)
 
 
+@pytest.mark.parametrize(("shape", "classes"), [((1, 1, 1, 9, 35), 5), ((2, 2, 2, 3, 5), 1), ((1, 1, 1, 1, 1), 2)])
+def test_all_pairs_stay_inside_their_tensors_too(gpu_blocks, checked_memory, shape, classes):
+    def everything(kernels, logits, target):
+        backend, labels = kernels(target, (2,)), logits[:, 0].long()
+        sums = backend.loss_sums(logits, None, True, True, balanced=True)
+        return backend.pair_counts(labels), backend.contingency(labels, ordered=True), sums
+
+    assert_as_portable(everything, scores(shape[0], classes, *shape[2:]), blobs(*shape, noise=0.2), atol=1e-2)
+
+
+@pytest.mark.skipif(not runtime.INTERPRETED, reason="replaces a constant of a kernel")
+def test_regions_that_get_no_turn_are_pooled_pixel_by_pixel(monkeypatch):
+    def sums(kernels, logits, target):
+        return kernels(target, ()).loss_sums(logits, None, True, True, balanced=False)
+
+    monkeypatch.setattr(pooled, "_ROUNDS", 1)
+    target = torch.arange(99).view(1, 1, 1, 9, 11) % 3
+    assert_as_portable(sums, scores(1, 3, 1, 9, 11, dtype=torch.float64), target, atol=1e-10)
+
+
+@pytest.mark.parametrize("room", [26, 27])
+def test_as_many_cells_as_the_first_copy_holds_and_one_more(monkeypatch, checked_memory, room):
+    def tables(kernels, preds, target):
+        return kernels([target[0], target[1].short()], (-9,)).contingency(preds, ordered=True)
+
+    monkeypatch.setattr(groups, "_CELLS_AT_FIRST", room)
+    target = -torch.arange(28).view(2, 2, 1, 1, 7)
+    assert_as_portable(tables, (torch.arange(14).view(2, 1, 1, 7) % 3 - 1) << 40, target)
+
+
 @pytest.mark.parametrize("from_logits", [True, False])
 @pytest.mark.parametrize("classes", [10, 23, 35])
 def test_classes_in_two_blocks_and_in_two_passes(checked_memory, classes, from_logits):
     def sums(kernels, values, target):
-        return kernels(target, ()).soft_sums(
+        return kernels(target, ()).loss_sums(
             values, Rule(0.9, 0.3, None, False), from_logits, True, balanced=False
         )
 
@@ -134,12 +164,12 @@ def test_a_pixel_with_more_votes_than_16_bits_can_count(monkeypatch):
     monkeypatch.setattr(counts, "vote", lambda *given: [5000 * n for n in vote(*given)])
     target, rule = torch.zeros(1, 1, 1, 4, 4, dtype=torch.uint8), Rule(1, 0.1, (1, 4, 4), False)
     preds, pairs = TritonBackend(target, ())._pairs(range(1), rule, target[:, 0])
-    for codes, labels in [(preds, target[:, 0]), (torch.arange(16)[None], torch.arange(16))]:
+    for indices, labels in [(preds, target[:, 0]), (torch.arange(16)[None], torch.arange(16))]:
         one = PortableBackend(target, ()).count_table(labels.view(1, 1, 4, 4), rule)
-        assert torch.equal(counts.count(codes, pairs._replace(annotators=5000), False), 5000 * one)
+        assert torch.equal(counts.count(indices, pairs._replace(annotators=5000), False), 5000 * one)
 
 
-def test_scores_whose_indices_pass_2_to_the_31(checked_memory):
+def test_logits_whose_indices_pass_2_to_the_31(checked_memory):
     # Each stride fits in 32 bits, but twice it does not. On a CPU, only the pages in use take memory.
     values, target = scores(3, 3, 3, 3).half().to(DEVICE), blobs(3, 3, 3, noise=0.5).to(DEVICE)
     memory = values.new_empty(2**31 + 100)
@@ -157,7 +187,8 @@ def test_what_is_too_large_for_32_bits_is_left_to_the_portable_class(monkeypatch
     def results(kernels, logits, target):
         backend, rule = kernels(target, ()), Rule(0.9, 0.3, None, False)
         counts = [count(logits.argmax(1), rule) for count in (backend.count_table, backend.count_terms)]
-        return counts, backend.soft_sums(logits, rule, True, True, balanced=False)
+        counts += backend.pair_counts(logits.argmax(1)), backend.contingency(logits.argmax(1), ordered=True)
+        return counts, [backend.loss_sums(logits, pairs, True, True, balanced=False) for pairs in (rule, None)]
 
     monkeypatch.setattr(package, limit, value)
     monkeypatch.delattr(runtime, "launch")

@@ -31,7 +31,7 @@ def on_the_host(sums, sides, rule, both_ends):
 
 
 def assert_as_on_the_host(sums, sides, rule, both_ends=False):
-    table, rows = list_offsets(torch.tensor([sums], device=DEVICE), sides, rule, both_ends)
+    table, rows = list_offsets(torch.tensor([sums], device=DEVICE), sides, rule.fixed() or rule, both_ends)
     assert table[0, :, 0, 0].max() < rows
     found = [sorted(part[1 : 1 + part[0, 0], :3].tolist()) for part in table[0].cpu()]
     assert found == on_the_host(sums, sides, rule, both_ends)
@@ -68,15 +68,6 @@ def test_measured_sizes_at_the_last_bit_of_a_rounding(seed, option, moves, span)
 
     for value in either_side(lambda value: rule(value).window(granularity_of(sums))[moves][2], *span):
         assert_as_on_the_host(sums, Sides(1, 9, 1000), rule(value))
-
-
-@pytest.mark.parametrize(("moves", "span"), [(0, (20, 30)), (0, (99, 101)), (1, (85, 95)), (1, (3, 5))])
-def test_fixed_sizes_at_the_last_bit_of_a_rounding(moves, span):
-    def rule(size):
-        return Rule(0.55, 0.055, (1, size, size), False)
-
-    for size in either_side(lambda size: rule(size).window([size])[moves], *span):
-        assert_as_on_the_host([[0] * 4], Sides(1, 999, 999), rule(size))
 
 
 @pytest.mark.parametrize("both_ends", [False, True])

@@ -1,0 +1,140 @@
+"""The trial of each binary on its first use. `test_compile.py` shows that a trial reaches the call's binaries."""
+
+import sys
+from contextlib import contextmanager, nullcontext
+
+import numpy as np
+import pytest
+import torch
+
+from epr_torch import functional as F
+from epr_torch._awps.rule import Rule
+from epr_torch._backends import choice
+from epr_torch._backends.contract import KernelError
+from epr_torch._backends.triton import TritonBackend, runtime, selfcheck, soft
+from tests.conftest import TRITON_DEVICE
+from tests.scenes import blobs, scores
+
+DEVICE = torch.empty(0, device=TRITON_DEVICE).device
+TARGET = blobs(1, 5, 6).to(DEVICE)
+
+
+@pytest.fixture(autouse=True)
+def trials(monkeypatch, first_use):
+    """The methods that have been compared. Here the interpreter, like the compiler, names a binary."""
+    compared, compare = [], selfcheck._compare
+    monkeypatch.setattr(selfcheck, "_passed", set())
+    monkeypatch.setattr(selfcheck, "_compare", lambda name, *sides: (compared.append(name), compare(name, *sides)))
+    if runtime.INTERPRETED:
+        from triton.runtime.interpreter import InterpretedFunction
+
+        def run(kernel, *arguments, original=InterpretedFunction.run, **named):
+            original(kernel, *arguments, **named)
+            blocks = "PIXELS", "ROWS", "COLUMNS", "OFFSETS", "BLOCK", "IMAGES", "SLOTS"  # only here do these vary
+            constants = [(name, value) for name, value in named.items() if name.isupper() and name not in blocks]
+            return kernel.fn.__name__, *(getattr(value, "dtype", value is None) for value in arguments), *constants
+
+        monkeypatch.setattr(InterpretedFunction, "run", run)
+    return compared
+
+
+def loss(classes, target=TARGET, **options):
+    return F.soft_epr_loss(scores(len(target), classes, *target.shape[1:]).to(DEVICE), target, **options).item()
+
+
+def test_a_binary_that_is_wrong_only_from_5_classes_on_is_caught(monkeypatch, trials):
+    def miscompiled(kernel, programs, *arguments, launch=runtime.launch, **constants):
+        if kernel is soft._gradient_kernel and constants["HEAD"] > 1:  # more classes than one load fetches
+            arguments[0][:, 1] = 0
+        launch(kernel, programs, *arguments, **constants)
+
+    monkeypatch.setattr(runtime, "launch", miscompiled)
+    assert loss(4) == pytest.approx(loss(4, backend="torch"))
+    assert choice.resolve("auto", DEVICE) is TritonBackend
+    with pytest.raises(RuntimeError, match=r'backend="triton" .* `loss_sums` disagree'):
+        loss(5, backend="triton")
+    with pytest.warns(RuntimeWarning, match=r"disagree .* test input\. Falling back"):
+        assert loss(5) == loss(5, backend="torch")
+    assert trials == ["loss_sums", "soft_loss", "loss_sums", "loss_sums"]
+
+
+@contextmanager
+def odd_defaults():
+    torch.set_default_dtype(torch.float64)
+    try:
+        with torch.device("meta"), torch.inference_mode():
+            yield
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize(
+    ("mode", "pairs"),
+    [(odd_defaults, "awps"), (odd_defaults, "all"), (lambda: torch.autocast(DEVICE.type, torch.bfloat16), "all")],
+    ids=["other defaults", "other defaults, all pairs", "autocast"],
+)
+def test_a_trial_happens_once_and_leaves_no_trace(trials, mode, pairs):
+    logits, seed = scores(1, 3, 5, 6).to(DEVICE), torch.get_rng_state()
+    with mode():
+        value = F.soft_epr_loss(logits, TARGET, pairs=pairs, backend="triton")
+    assert value.item() == pytest.approx(loss(3, pairs=pairs, backend="torch"))
+    assert torch.equal(torch.get_rng_state(), seed)
+    loss(3, blobs(2, 4, 7).to(DEVICE), pairs=pairs, backend="triton")
+    assert trials == ["loss_sums", "soft_loss"]
+
+
+def test_every_kernel_is_launched_where_a_trial_follows(monkeypatch):
+    launched = set()
+
+    def launch(kernel, *_, **__):
+        assert runtime._binaries.get() is not None
+        launched.add(kernel)
+
+    monkeypatch.setattr(runtime, "launch", launch)
+    logits = scores(1, 3, 5, 6).to(DEVICE).requires_grad_()
+    for function in (F.extended_probabilistic_rand, F.adjusted_rand, F.variation_of_information):
+        function(logits, TARGET, backend="triton")
+    for pairs in ("awps", "all"):
+        F.soft_epr_loss(logits, TARGET, pairs=pairs, backend="triton").backward()
+    modules = [module for name, module in sys.modules.items() if name.startswith("epr_torch._backends.triton.")]
+    assert launched == {value for m in modules for name, value in vars(m).items() if name.endswith("_kernel")}
+
+
+def test_a_binary_that_no_tiny_input_selects_is_compared_on_the_calls_own(trials):
+    # So many annotators, with so many offsets, need wider counters.
+    target = blobs(1, 9, 1, 64, 64, labels=50, noise=0).to(DEVICE)
+    TritonBackend(target, ()).count_table(target[:, 0], Rule(0.01, 0.0001, None, False))
+    assert trials == ["count_table"] * 2
+
+
+RIGHT = [torch.tensor([2**40, 1]), (torch.tensor([0.5, 9.0, torch.nan]), None), [np.arange(3), 7]]
+
+
+@pytest.mark.parametrize(
+    ("place", "wrong"),
+    [
+        (0, torch.tensor([2**40 + 1, 1])),
+        (0, torch.tensor([[2**40, 1]])),
+        (1, (torch.tensor([0.51, 9.0, torch.nan]), None)),
+        (1, (torch.tensor([torch.nan, 9.0, torch.nan]), None)),
+        (2, [np.arange(3) % 2, 7]),
+        (2, [np.arange(3), 8]),
+        (2, [np.arange(3)]),
+    ],
+)
+def test_one_wrong_value_of_any_kind_is_seen(place, wrong):
+    selfcheck._compare("method", RIGHT, RIGHT)
+    with pytest.raises(KernelError, match="`method` disagree"):
+        selfcheck._compare("method", [*RIGHT[:place], wrong, *RIGHT[place + 1 :]], RIGHT)
+
+
+@pytest.mark.parametrize("warmed_up", [False, True])
+def test_a_capture_needs_a_call_before_it(monkeypatch, warmed_up):
+    logits = scores(1, 3, 1, 2, 2).to(DEVICE)
+    if warmed_up:
+        TritonBackend.labels(logits, None, False)
+    for module in (choice, selfcheck):
+        monkeypatch.setattr(module, "capturing", lambda device: True)
+    with nullcontext() if warmed_up else pytest.raises(RuntimeError, match="once before the capture"):
+        choice.run(lambda kernels: kernels.labels(logits, None, False), "auto", DEVICE)
+    assert choice.resolve("auto", DEVICE) is TritonBackend
