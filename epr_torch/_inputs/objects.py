@@ -1,6 +1,7 @@
 """Object masks as label maps, under `input_format="objects"`. A stack is one image's (N, H, W) masks."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 import torch
@@ -59,7 +60,10 @@ def label_maps(name: str, stacks: Tensor, size: Sequence[int], threshold: float 
     if validate and stacks.dtype != torch.bool:
         _check(name, stacks, step, threshold)
     for stack, out in zip(stacks, labels, strict=True):
-        areas = torch.cat([_areas(masks) for masks in _binary(stack, step, size, threshold)])
+        # Small results that outlive their chunk would fragment the heap, so they go into one tensor.
+        areas = stack.new_empty(count, dtype=torch.int64)
+        for masks, area in zip(_binary(stack, step, size, threshold), areas.split(step), strict=True):
+            area.copy_(_areas(masks))
         # The smallest mask gets the highest rank, so each pixel takes the highest rank that covers it.
         by_rank = areas.argsort(stable=True).flip(0)
         ranks = (by_rank.argsort() + 1).to(dtype).view(-1, *[1] * len(size))
@@ -73,9 +77,10 @@ def label_maps(name: str, stacks: Tensor, size: Sequence[int], threshold: float 
 
 def _binary(stack: Tensor, step: int, size: Sequence[int], threshold: float | None) -> Iterator[Tensor]:
     """The masks as bytes of 0 and 1, `step` at a time, so that memory does not grow with their number."""
+    scratch = stack.new_empty(0, dtype=torch.uint8)
     for masks in stack.split(step):
         if threshold is not None:
-            yield values.above(masks if masks.shape[1:] == size else upsampled(masks, size), threshold)
+            yield values.above(masks if masks.shape[1:] == size else upsampled(masks, size, scratch), threshold)
         elif masks.element_size() == 1:
             yield masks.view(torch.uint8).clamp(max=1)  # Pillow stores True as 255.
         else:
@@ -91,9 +96,9 @@ def _areas(masks: Tensor) -> Tensor:
 def _check(name: str, stacks: Tensor, step: int, threshold: float | None) -> None:
     """Refuse NaN, and without a threshold any mask that is not 0 and one whole number. It waits once."""
     chunks = [masks for stack in stacks for masks in stack.split(step)]
-    if threshold is None and torch.stack([_is_binary(masks) for masks in chunks]).all():
+    if threshold is None and reduce(torch.logical_and, map(_is_binary, chunks)):
         return
-    if stacks.is_floating_point() and torch.stack([masks.amax() for masks in chunks]).isnan().any():
+    if stacks.is_floating_point() and reduce(torch.maximum, map(torch.amax, chunks)).isnan():
         raise values.nan_refusal(name)
     if threshold is not None:
         return

@@ -1,10 +1,10 @@
 """Logits that are smaller than their target, under `upsample=True`."""
 
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from epr_torch._options import Options
 
@@ -16,10 +16,21 @@ def can_upsample(shape: Sequence[int], dtype: torch.dtype, size: Sequence[int], 
     return fits and dtype.is_floating_point and (has_classes or options.threshold is not None)
 
 
-def upsampled(channels: Tensor, size: Sequence[int]) -> Tensor:
-    """One image's (C, H, W) or (C, D, H, W) channels at that size, in float32 or wider."""
-    mode, last = ("bilinear", torch.channels_last) if len(size) == 2 else ("trilinear", torch.channels_last_3d)
-    # A slice of channels-last logits must become dense again, or it misses the kernel for that layout.
-    layout = last if channels.stride(0) == 1 else torch.contiguous_format
-    wide = channels[None].to(torch.promote_types(channels.dtype, torch.float32), memory_format=layout, copy=True)
-    return interpolate(wide, tuple(size), mode=mode, align_corners=False)[0]
+def upsampled(channels: Tensor, size: Sequence[int], scratch: Tensor) -> Tensor:
+    """One image's (C, H, W) or (C, D, H, W) channels at that size, in float32 or wider.
+
+    The result lives in the bytes of `scratch`, which grows as needed. Fresh memory for each call would fragment
+    the heap, so this calls the operators behind `F.interpolate`, which take an `out`.
+    """
+    count, dtype = len(channels), torch.promote_types(channels.dtype, torch.float32)
+    needed = count * math.prod(size) * dtype.itemsize
+    memory = scratch.resize_(max(needed, len(scratch)))[:needed].view(dtype)
+    # Channels-last logits stay so, since that layout has a faster kernel.
+    if channels.stride(0) == 1:
+        small = channels.movedim(0, -1)[None].to(dtype).contiguous().movedim(-1, 1)
+        out = memory.view(1, *size, count).movedim(-1, 1)
+    else:
+        small, out = channels[None].to(dtype).contiguous(), memory.view(1, count, *size)
+    resize = torch.ops.aten.upsample_bilinear2d if len(size) == 2 else torch.ops.aten.upsample_trilinear3d
+    resize.out(small, list(size), False, out=out)
+    return out[0]

@@ -49,25 +49,29 @@ def region_sums(target: Images, options: Options) -> list[RegionSums]:
 
 
 def _predicted_labels(kernels: type[Backend], batch: Batch, options: Options) -> Images:
-    preds, found_nan = batch.preds, []
+    preds = batch.preds
+    found_nan: list[Tensor] = []
 
     def labels(images: Tensor) -> Tensor:
         if not images.is_floating_point():
             return images
         found, nan = kernels.labels(images, options.threshold, options.validate_args)
-        found_nan.extend([] if nan is None else [nan])
+        if nan is not None:
+            # Upsampling comes here for every group of classes, and a flag kept from each would fragment the heap.
+            found_nan.append(nan.logical_or(found_nan.pop()) if options.upsample and found_nan else nan)
         return found
 
-    def labels_of_one(image: Tensor, annotations: Tensor) -> Tensor:
+    def labels_of_one(image: Tensor, annotations: Tensor, scratch: Tensor) -> Tensor:
         if image.shape[-3:] == annotations.shape[-3:]:
             return labels(image[None])[0]
-        return upsampled_labels(labels, image, annotations.shape[-options.spatial_dims :])
+        return upsampled_labels(labels, image, annotations.shape[-options.spatial_dims :], scratch)
 
     result: Images
     if isinstance(preds, Tensor) and not (options.upsample and preds.shape[-3:] != batch.target[0].shape[-3:]):
         result = labels(preds)
     else:
-        result = [labels_of_one(*pair) for pair in zip(preds, batch.target, strict=True)]
+        scratch = torch.empty(0, dtype=torch.uint8, device=batch.device)
+        result = [labels_of_one(image, own, scratch) for image, own in zip(preds, batch.target, strict=True)]
         result = torch.stack(result) if isinstance(preds, Tensor) else result
     # One wait, however long a list is.
     if found_nan and (torch.stack(found_nan).any() if len(found_nan) > 1 else found_nan[0]):

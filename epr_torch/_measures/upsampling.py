@@ -8,11 +8,13 @@ from torch import Tensor
 
 from epr_torch._inputs.resizing import upsampled
 
-# A group holds about this many values, so that the allocator reuses its memory, in whole vectors of classes.
+# A group holds about this many values, in whole vectors of classes.
 _VALUES, _VECTOR = 2**22, 16
 
 
-def upsampled_labels(label: Callable[[Tensor], Tensor], image: Tensor, size: Sequence[int]) -> Tensor:
+def upsampled_labels(
+    label: Callable[[Tensor], Tensor], image: Tensor, size: Sequence[int], scratch: Tensor
+) -> Tensor:
     """(D, H, W) labels from one image's (C, d, h, w) class scores, for a `size` of two or three axes.
 
     `label` turns a batch of class scores into labels. The classes go through it in groups, and each pixel keeps
@@ -20,7 +22,9 @@ def upsampled_labels(label: Callable[[Tensor], Tensor], image: Tensor, size: Seq
     """
 
     def enlarged(group: Tensor) -> Tensor:
-        return (upsampled(group[:, 0], size)[:, None] if len(size) == 2 else upsampled(group, size))[None]
+        if len(size) == 2:
+            return upsampled(group[:, 0], size, scratch)[None, :, None]
+        return upsampled(group, size, scratch)[None]
 
     def winners(group: Tensor) -> tuple[Tensor, Tensor]:
         scores = enlarged(group)
@@ -35,6 +39,7 @@ def upsampled_labels(label: Callable[[Tensor], Tensor], image: Tensor, size: Seq
     for group in others:
         found, scores = winners(group)
         # Later classes have higher numbers, so a maximum does what `where` would, and faster.
-        labels = torch.maximum(labels, (found + start) * (scores > best))
-        best, start = torch.maximum(best, scores), start + len(group)
+        torch.maximum(labels, found.add_(start).mul_(scores > best), out=labels)
+        torch.maximum(best, scores, out=best)
+        start += len(group)
     return labels.to(torch.uint8 if len(image) <= 2**8 else torch.int32)

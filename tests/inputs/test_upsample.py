@@ -88,6 +88,7 @@ REFUSED = {
     "larger in one axis": (scores(2, 5, 3, 18), TARGET, {}, "only enlarges"),
     "no pixel": (LOGITS[..., :0], TARGET, {}, "height and width"),
     "NaN": (LOGITS.log(), TARGET, {}, "NaN"),
+    "NaN in the first image only": (LOGITS.index_fill(0, torch.tensor(0), torch.nan), TARGET, {}, "NaN"),
     "as many channels": (LOGITS, blobs(2, 5, 12, 17), {}, "input_format"),
     "masks with gaps": ((LOGITS > 3).float(), TARGET, {"input_format": "one-hot"}, "gaps"),
 }

@@ -167,7 +167,7 @@ def warnings_of(call):
     ("step", "sampler", "message"),
     [
         ([only_single_images], None, "returns None"),
-        ([one_images_planes], None, "one-hot planes"),
+        ([one_images_planes], None, "one-hot masks"),
         ([channel_last], None, "channel-last"),
         ([], Backwards(range(5), 2, 1), "Backwards draws 6 of 5"),
     ],
@@ -187,5 +187,5 @@ def test_a_warning_points_at_the_call_of_the_trainer(step):
 def test_a_used_metric_does_not_silence_the_callback():
     metric = ExtendedProbabilisticRand()
     metric.update(PREDS, TARGET)
-    with pytest.warns(InputWarning, match="one-hot planes"):
+    with pytest.warns(InputWarning, match="one-hot masks"):
         validate(EPRCallback(metric=metric), loader([0]), one_images_planes)
