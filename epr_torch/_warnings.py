@@ -31,14 +31,8 @@ def worded(template: str, flags: str | None = None, /, **values: Any) -> Message
 
 def named(option: str, value: object = None) -> Message:
     """An option as a message names it: `pairs` and --pairs, or with a value pairs="all" and --pairs all."""
-    python = (
-        f"`{option}`"
-        if value is None
-        else f'{option}="{value}"'
-        if isinstance(value, str)
-        else f"{option}={value}"
-    )
-    message = Message(python)
+    shown = f'"{value}"' if isinstance(value, str) else value
+    message = Message(f"`{option}`" if value is None else f"{option}={shown}")
     message.with_flags = f"--{option.replace('_', '-')}{'' if value is None else f' {value}'}"
     return message
 

@@ -11,7 +11,16 @@ import pytest
 import epr_torch
 
 REFERENCE = (Path(__file__).parents[1] / "docs/reference.md").read_text()
-DOCUMENTED = re.findall(r"^\| `(epr_torch[\w.]*)` \| `(\w+)` \|", REFERENCE, re.MULTILINE)
+GROUPS = dict(re.findall(r"^- `([A-Z]+)` is `(.*)`", REFERENCE, re.MULTILINE))
+# Each name's parameters as the reference spells them, by its module and its name.
+DOCUMENTED = {
+    (module, name): re.sub("[A-Z]+", lambda group: GROUPS[group[0]], parameters)
+    for module, section in re.findall(r"^## `(.*?)`$(.*?)(?=^## )", REFERENCE, re.MULTILINE | re.DOTALL)
+    for name, parameters in re.findall(r"^- `(\w+)(\(.*?\))?`", section, re.MULTILINE)
+}
+each_callable = pytest.mark.parametrize(
+    ("module", "name"), [row for row in DOCUMENTED if not row[1].endswith("Warning")]
+)
 
 
 def test_the_public_names_are_the_documented_ones():
@@ -24,7 +33,14 @@ def test_the_public_names_are_the_documented_ones():
     assert exported == set(DOCUMENTED)
 
 
-@pytest.mark.parametrize(("module", "name"), [row for row in DOCUMENTED if not row[1].endswith("Warning")])
+@each_callable
+def test_the_reference_gives_the_signature(module, name):
+    parameters = inspect.signature(getattr(importlib.import_module(module), name)).parameters.values()
+    bare = [parameter.replace(annotation=parameter.empty, default=parameter.empty) for parameter in parameters]
+    assert DOCUMENTED[module, name] == str(inspect.Signature(bare))
+
+
+@each_callable
 def test_options_are_keyword_only_and_share_their_defaults(module, name):
     defaults = {"alpha": 0.55, "beta": None, "regions": "label", "granularity": None, "pairs": "awps"}
     defaults |= {"input_format": "index", "backend": "auto", "validate_args": True, "reduction": "mean"}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from epr_torch._awps.pairs import Window, offset_table
 from epr_torch._options import MAX_WINDOW, Options
+from epr_torch._warnings import named, worded
 
 # Keeps a product that is whole on paper, such as 0.55 * 100, from rounding the wrong way.
 SLACK = 1e-9
@@ -48,8 +49,14 @@ class Rule(NamedTuple):
             return Window((1, 1, 1), (2, 2, 2))
         if self.alpha * max(size) > MAX_WINDOW:
             raise ValueError(
-                f"alpha={self.alpha} and a granularity of {max(size):g} give a window of more than {MAX_WINDOW} "
-                "pixels. `alpha` is a share of the mean region size, usually below 1."
+                worded(
+                    "{given} and a granularity of {size:g} give a window of more than {most} pixels. {alpha} is a "
+                    "share of the mean region size, usually below 1.",
+                    given=named("alpha", self.alpha),
+                    size=max(size),
+                    most=MAX_WINDOW,
+                    alpha=named("alpha"),
+                )
             )
         steps = tuple(max(1, math.floor(self.beta * m + 0.5 + SLACK)) for m in size)
         counts = tuple(
