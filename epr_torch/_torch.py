@@ -38,7 +38,10 @@ def under_torch_func() -> bool:
 
 
 def graph_must_stay_whole() -> bool:
-    """Whether the compiler, which must be tracing, was given `fullgraph=True`."""
+    """Whether the compiler, which must be tracing, was given `fullgraph=True`.
+
+    Call it through this module: PyTorch 2.5 overwrites a caller's global of this name with the result.
+    """
     return torch._dynamo.symbolic_convert.InstructionTranslator.current_tx().one_graph
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from epr_torch import _torch
 from epr_torch._inputs.labels import Images
-from epr_torch._torch import graph_must_stay_whole
 
 Array = Tensor | np.ndarray
 Maps = Array | Sequence[Array]
@@ -71,7 +71,7 @@ def plain(tensor: Tensor) -> Tensor:
     if type(tensor) in (Tensor, torch.nn.Parameter):
         return tensor
     # `as_subclass` breaks the graph. That is best where allowed, as some compiler back ends crash on a subclass.
-    if torch.compiler.is_dynamo_compiling() and graph_must_stay_whole():
+    if torch.compiler.is_dynamo_compiling() and _torch.graph_must_stay_whole():
         return tensor
     # One that intercepts the dispatcher, as a tracer's does, has no memory of its own to view.
     return tensor.as_subclass(Tensor) if type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__ else tensor

@@ -87,6 +87,8 @@ class Mask(torch.Tensor):
 # With `fullgraph`, the other compiler back ends of PyTorch 2.13 crash on a subclass, whatever the function.
 @pytest.mark.parametrize(("compiler", "fullgraph"), [("eager", True), ("eager", False), ("aot_eager", False)])
 def test_a_compiled_loss_takes_a_subclass(compiler, fullgraph):
+    if fullgraph and torch.__version__ < "2.8":
+        pytest.skip("this compiler traces no tensor subclass")
     torch.compiler.reset()
     logits = LOGITS.clone().requires_grad_()
     compiled = torch.compile(epr_torch.SoftEPRLoss(), fullgraph=fullgraph, backend=compiler)
