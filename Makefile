@@ -7,7 +7,7 @@ SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 QUICK := epr_torch tests/inputs tests/interface tests/measures tests/released tests/state/test_checkpoints.py \
 	tests/state/test_torchmetrics.py tests/test_api.py tests/test_layout.py
 
-.PHONY: demo test quick oldest recipes lint wheel gpu
+.PHONY: demo test quick oldest recipes lint wheel gpu gpu-quick
 
 demo: .venv/.core
 	@$(BIN)/epr demo
@@ -36,6 +36,9 @@ lint: .venv/.dev
 
 wheel: .venv/.dev
 	$(BIN)/python -m build --wheel
+
+gpu-quick: .venv/.core
+	@$(BIN)/python -m benchmarks.gpu_quick $(ARGS)
 
 gpu: .venv/.dev
 	@test -d "$(DATA)" || { echo "Usage: make gpu DATA=folder (see docs/contributing.md)"; exit 2; }
