@@ -67,11 +67,11 @@ class TritonBackend(PortableBackend):
         batches = (_batch(self.target, part) for part in _parts(self.target))
         return torch.cat([relabel(batch, self.ignore, None, True).sums.flatten(0, 1) for batch in batches])
 
-    @checked(samples.count)
+    @checked(samples.in_window)
     def count_table(self, preds: Images, rule: Rule) -> Tensor:
         return self._counts(preds, rule, terms=False) if self._fits else super().count_table(preds, rule)
 
-    @checked(samples.count)
+    @checked(samples.in_window)
     def count_terms(self, preds: Images, rule: Rule) -> Tensor:
         return self._counts(preds, rule, terms=True) if self._fits else super().count_terms(preds, rule)
 
@@ -79,13 +79,13 @@ class TritonBackend(PortableBackend):
         parts = _parts(preds, self.target)
         return _joined([counts.count(*self._pairs(part, rule, _batch(preds, part)), terms) for part in parts])
 
-    @checked(samples.count)
+    @checked(samples.over_all_pairs)
     def contingency(self, preds: Images, ordered: bool) -> list[list[Contingency]]:
         if not self._fits:
             return super().contingency(preds, ordered)
         return self.by_image(groups.contingency(self._batches(preds), self.ignore))
 
-    @checked(samples.count)
+    @checked(samples.over_all_pairs)
     def pair_counts(self, preds: Images) -> list[list[PairCounts]]:
         if not self._fits:
             return super().pair_counts(preds)

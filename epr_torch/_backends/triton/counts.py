@@ -22,7 +22,7 @@ def count(preds: Tensor | None, pairs: Pairs, terms: bool) -> Tensor:
     programs, tiles = sides.tiles(per_thread, both_ends=preds is None)
     counts = pairs.table.new_empty(images, programs, 5 if terms else 4, dtype=torch.int64)
     constants = {"HALF": half, "TERMS": terms, **pairs.constants, **tiles}
-    runtime.launch(_count_kernel, images * programs, counts, preds, *pairs, **constants)
+    runtime.launch(_count_kernel, images * programs, counts, preds, *pairs, registers=None, **constants)
     return counts.sum(1)
 
 

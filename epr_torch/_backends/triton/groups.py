@@ -72,11 +72,10 @@ def tally(groups: Groups) -> Tensor:
 
 
 def contingency(batches: list[tuple[Tensor, Tensor]], ignore: tuple[int, ...]) -> list[Contingency]:
-    """An ordered table for each annotation in these batches of predictions and targets.
+    """An ordered table for each annotation in these contiguous batches of predictions and targets.
 
     The device is waited for once, and a second time if the cells are more than the first copy has room for.
     """
-    batches = [(as_signed(preds.contiguous())[0], target.contiguous()) for preds, target in batches]
     tables = [measure(target, ignore, preds, cells=True).table for preds, target in batches]
 
     def listed(room: int) -> np.ndarray:
@@ -84,7 +83,7 @@ def contingency(batches: list[tuple[Tensor, Tensor]], ignore: tuple[int, ...]) -
         for table, (preds, target) in zip(tables, batches, strict=True):
             maps, slots, _ = table.shape
             block = runtime.block(4 * runtime.THREADS, slots, 2**16)
-            labels = as_signed(target)[0], target.shape[1], preds, target.shape[2:].numel()
+            labels = as_signed(target)[0], target.shape[1], as_signed(preds)[0], target.shape[2:].numel()
             runtime.launch(
                 _cell_kernel,
                 maps * runtime.cdiv(slots, block),

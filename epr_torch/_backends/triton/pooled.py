@@ -48,7 +48,7 @@ def pooled_sums(
     constants = floats.strides(preds) | {
         "FROM_LOGITS": from_logits,
         "ONE_CHANNEL": one_channel,
-        "CLASSES": runtime.block(2 if classes == 2 else 4, classes, 64),
+        "CLASSES": runtime.block(2 if classes == 2 else 16 // dtype.itemsize, classes, 64),
     }
 
     programs, tiles = sides.patches(per_thread=8 // dtype.itemsize)

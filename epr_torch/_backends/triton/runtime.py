@@ -26,6 +26,11 @@ _OLDEST_GPU = (7, 0)
 _binaries: ContextVar[set[Any] | None] = ContextVar("binaries", default=None)
 
 
+def version() -> tuple[int, ...]:
+    """Triton's major and minor version."""
+    return tuple(map(int, triton.__version__.split(".")[:2]))
+
+
 def check(device: torch.device) -> None:
     """Raise RuntimeError if the kernels cannot be built for `device`. Nothing is compiled to find that out."""
     if device.type != "cuda" and not (device.type == "cpu" and INTERPRETED):
@@ -33,7 +38,7 @@ def check(device: torch.device) -> None:
             "it takes CUDA tensors (or CPU tensors, for debugging, if TRITON_INTERPRET=1 is set before "
             "Triton is imported)"
         )
-    if tuple(map(int, triton.__version__.split(".")[:2])) < _OLDEST_TRITON:
+    if version() < _OLDEST_TRITON:
         raise RuntimeError(
             f"it needs Triton 3.2 or later, as PyTorch 2.6 and later install, but this is {triton.__version__}"
         )
@@ -75,16 +80,19 @@ def bits(value: float) -> int:
     return struct.unpack("q", struct.pack("d", value))[0]
 
 
-def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
+def launch(kernel: Any, programs: int, *arguments: Any, registers: int | None = 128, **constants: Any) -> None:
     """Run on the device of the first argument, which need not be the current one.
 
-    The grid has one axis because CUDA limits the others to 65,535.
+    The grid has one axis because CUDA limits the others to 65,535. Without a limit on a thread's `registers`,
+    NVIDIA's assembler takes fewer, so that more threads run at once, but it may spill some to get there.
     """
     # Threads beyond a block's size would repeat its atomics, and an AMD warp has up to 64.
-    options = {"num_warps": THREADS // (64 if torch.version.hip else 32), "enable_fp_fusion": True}
+    options = (
+        {"num_warps": THREADS // 64} if torch.version.hip else {"num_warps": THREADS // 32, "maxnreg": registers}
+    )
     try:
         with torch.cuda.device_of(arguments[0]):
-            binary = kernel[(programs,)](*arguments, **options | constants)
+            binary = kernel[(programs,)](*arguments, **options, **constants)
     except Exception as error:
         # A compiler's message can be pages long. It stays whole in the cause.
         reason = textwrap.shorten(str(error), 200, placeholder=" ...")

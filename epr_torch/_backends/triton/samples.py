@@ -1,6 +1,6 @@
 """Tiny inputs for `selfcheck`, which select the same binaries as a user's own.
 
-Each function takes the arguments of the method that it is named after. It keeps what a kernel is compiled for:
+Each function takes the arguments of the methods that it is for. It keeps what a kernel is compiled for:
 dtypes, classes, channels last, one annotator or several, images or volumes, ignored labels, and flags. The values
 come from a generator of its own, which leaves the caller's seed and defaults out of it.
 """
@@ -22,35 +22,46 @@ Ignore = tuple[int, ...]
 
 # There is work for every warp of a program, and for a second program.
 _IMAGE, _VOLUME = (1, 9, 67), (3, 5, 67)
+# Where one binary serves any number of classes, its loop must take several turns.
+_CLASSES = 9
 # Regions of many pixels, of a few, and of one.
 _SHARES = np.array([200, 150, 100, 80, 30, 10, 5, 3, *[1] * 8]) / 586
 
 
 def labels(preds: Tensor, threshold: float | None, find_nan: bool) -> Arguments:
-    return _class_scores(preds, shift=threshold or 0), threshold, find_nan
+    if threshold is not None:
+        return _class_scores(preds, 1, shift=threshold), threshold, find_nan
+    return _class_scores(preds, max(preds.shape[1], _CLASSES)), None, find_nan
 
 
 def box_sums(target: Images, ignore: Ignore) -> Arguments:
-    return _label_maps(target, ignore, seed=0), ignore
+    return _label_maps(target, ignore, seed=0, several=True), ignore
 
 
-def count(target: Images, ignore: Ignore, preds: Images, *options: Any) -> Arguments:
-    """For each method that takes predicted labels."""
-    return *box_sums(target, ignore), _label_maps(preds, (), seed=1), *map(_narrowed, options)
+def in_window(target: Images, ignore: Ignore, preds: Images, rule: Rule) -> Arguments:
+    return _label_maps(target, ignore, seed=0), ignore, _label_maps(preds, (), seed=1), _narrowed(rule)
+
+
+def over_all_pairs(target: Images, ignore: Ignore, preds: Images, *ordered: bool) -> Arguments:
+    return *box_sums(target, ignore), _label_maps(preds, (), seed=1), *ordered
 
 
 def loss_sums(
-    target: Images, ignore: Ignore, preds: Tensor, rule: Rule | None, from_logits: bool, *flags: bool
+    target: Images, ignore: Ignore, preds: Tensor, rule: Rule | None, from_logits: bool, _: bool, balanced: bool
 ) -> Arguments:
-    tiny = _class_scores(preds)
+    """Always with a gradient, and balanced over all pairs: the binaries are the same."""
+    classes = preds.shape[1]
+    tiny = _class_scores(preds, max(classes, _CLASSES) if rule is None and classes > 2 else classes)
     if not from_logits:
-        tiny.copy_(tiny.double().softmax(1) if tiny.shape[1] > 1 else tiny.double().sigmoid())
-    return *box_sums(target, ignore), tiny, _narrowed(rule), from_logits, *flags
+        tiny.copy_(tiny.double().softmax(1) if classes > 1 else tiny.double().sigmoid())
+    if rule is None:
+        return *box_sums(target, ignore), tiny, None, from_logits, True, True
+    return _label_maps(target, ignore, seed=0), ignore, tiny, _narrowed(rule), from_logits, True, balanced
 
 
 def divide(counts: Tensor, formula: Formula) -> Arguments:
     values = np.random.default_rng(0).integers(2**40, size=(130, counts.shape[1])) >> np.arange(130)[:, None] % 45
-    return torch.from_numpy(np.sort(values)[:, [1, 0, *range(2, counts.shape[1])]]), formula
+    return torch.from_numpy(np.sort(values)), formula
 
 
 def soft_loss(sums: SoftSums, dtype: torch.dtype, clamp: bool) -> Arguments:
@@ -76,26 +87,24 @@ def _sides(shape: Sequence[int]) -> tuple[int, ...]:
     return (9, 1, 67) if height == 1 else (9, 67, 1) if width == 1 else _VOLUME
 
 
-def _class_scores(preds: Tensor, shift: float = 0) -> Tensor:
-    tiny = (_normal(2, *_sides(preds.shape), preds.shape[1]) + shift).to(preds.dtype).movedim(-1, 1)
+def _class_scores(preds: Tensor, classes: int, shift: float = 0) -> Tensor:
+    tiny = (_normal(2, *_sides(preds.shape), classes) + shift).to(preds.dtype).movedim(-1, 1)
     return tiny if preds.stride(1) == 1 else tiny.clone(memory_format=torch.contiguous_format)
 
 
-def _label_maps(images: Images, ignore: Ignore, seed: int) -> Images:
-    """Two images, like the first and the last of these."""
+def _label_maps(images: Images, ignore: Ignore, seed: int, several: bool = False) -> Images:
+    """Two images, like the first and the last of these. With `several`, even one annotator becomes two."""
     generator, maps = np.random.default_rng(seed), []
     for image in (images[0], images[-1]):
         signed, held = as_signed(image, ignore)
         # The labels differ in their highest bits alone, and some are ignored.
         ids = np.arange(-8, 8, dtype=np.int64) << 8 * image.element_size() - 4
         ids[3 : 3 + len(held[:2])] = held[:2]
-        shape = *(min(annotators, 2) for annotators in image.shape[:-3]), *_sides(image.shape)
+        shape = *(min(annotators + several, 2) for annotators in image.shape[:-3]), *_sides(image.shape)
         maps.append(torch.from_numpy(generator.choice(ids, shape, p=_SHARES)).to(signed.dtype).view(image.dtype))
     return torch.stack(maps) if isinstance(images, Tensor) else maps
 
 
-def _narrowed(option: Any) -> Any:
-    """A rule whose window fits the tiny images. Any other option stays as it is."""
-    if not isinstance(option, Rule):
-        return option
-    return Rule(0.25, 0.07, None, option.connected, (2, 3, 10) if option.fixed() else None)
+def _narrowed(rule: Rule) -> Rule:
+    """A rule of the same kind, whose window fits the tiny images."""
+    return Rule(0.25, 0.07, None, rule.connected, (2, 3, 10) if rule.fixed() else None)

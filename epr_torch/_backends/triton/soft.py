@@ -24,7 +24,9 @@ from epr_torch._backends.triton.pairs import Pairs, offsets_of, partners, vote
 
 _LOAD_BYTES = 16
 # The groups of grad_p that a thread can hold in its registers. More classes take more passes over the pairs.
-_GROUPS = 6
+# Triton before 3.7 deals a block's groups out to several threads, which costs registers and barriers. There, each
+# of a pass's two blocks is one group.
+_GROUPS = 6 if runtime.version() >= (3, 7) else 2
 
 
 def soft_sums(preds: Tensor, pairs: Pairs, from_logits: bool, balanced: bool, gradient: Tensor | None) -> Tensor:
@@ -52,9 +54,11 @@ def soft_sums(preds: Tensor, pairs: Pairs, from_logits: bool, balanced: bool, gr
     # A flag rather than a constant: with one binary, the value has the same bits with and without a gradient.
     outputs = sums, p if gradient is None else gradient, int(gradient is not None)
     # A block's size is a power of 2, so the groups of a pass are two blocks.
-    head = 1 << at_once.bit_length() - 1
+    head = 1 if at_once == 2 else 1 << at_once.bit_length() - 1
     blocks = {"HEAD": head, "TAIL": at_once - head, "ONE_PASS": passes == 1, **pairs.constants, **tiles}
-    runtime.launch(_gradient_kernel, images * programs, p, *outputs, totals, *pairs, **shared, **blocks)
+    runtime.launch(
+        _gradient_kernel, images * programs, p, *outputs, totals, *pairs, registers=None, **shared, **blocks
+    )
     return sums.sum(1)
 
 

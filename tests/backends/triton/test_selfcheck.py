@@ -44,7 +44,7 @@ def loss(classes, target=TARGET, **options):
 
 def test_a_binary_that_is_wrong_only_from_5_classes_on_is_caught(monkeypatch, trials):
     def miscompiled(kernel, programs, *arguments, launch=runtime.launch, **constants):
-        if kernel is soft._gradient_kernel and constants["HEAD"] > 1:  # more classes than one load fetches
+        if kernel is soft._gradient_kernel and constants["HEAD"] + constants["TAIL"] > 1:  # more classes than one load fetches
             arguments[0][:, 1] = 0
         launch(kernel, programs, *arguments, **constants)
 
