@@ -87,12 +87,12 @@ def launch(kernel: Any, programs: int, *arguments: Any, registers: int | None = 
     NVIDIA's assembler takes fewer, so that more threads run at once, but it may spill some to get there.
     """
     # Threads beyond a block's size would repeat its atomics, and an AMD warp has up to 64.
-    options = (
-        {"num_warps": THREADS // 64} if torch.version.hip else {"num_warps": THREADS // 32, "maxnreg": registers}
-    )
+    options: dict[str, Any] = {"num_warps": THREADS // (64 if torch.version.hip else 32), "enable_fp_fusion": True}
+    if not torch.version.hip:
+        options["maxnreg"] = registers
     try:
         with torch.cuda.device_of(arguments[0]):
-            binary = kernel[(programs,)](*arguments, **options, **constants)
+            binary = kernel[(programs,)](*arguments, **options | constants)
     except Exception as error:
         # A compiler's message can be pages long. It stays whole in the cause.
         reason = textwrap.shorten(str(error), 200, placeholder=" ...")

@@ -50,6 +50,7 @@ def test_a_program_has_as_many_threads_on_any_gpu(monkeypatch, hip, warp_size):
     options = {}
     runtime.launch(Kernel(lambda *_, **given: options.update(given)), 1, torch.empty(1))
     assert options["num_warps"] * warp_size == runtime.THREADS
+    assert ("maxnreg" in options) == (hip is None)  # AMD's compiler refuses the option
 
 
 def test_a_failed_launch_names_its_kernel_and_keeps_its_cause():

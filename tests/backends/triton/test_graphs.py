@@ -15,6 +15,7 @@ QUIET = {"backend": "triton", "validate_args": False, "ignore_index": (2, 255)}
 CASES = {
     "measured": ({}, (2, 3, 41, 50)),
     "fixed": ({"granularity": (20, 20)}, (2, 3, 41, 50)),
+    "window": ({"window": 5}, (2, 3, 41, 50)),
     "one channel": ({}, (2, 1, 41, 50)),
     "volumes": ({"spatial_dims": 3}, (2, 3, 9, 21, 30)),
 }
@@ -67,6 +68,8 @@ def everything(logits, target, options):
         F.extended_probabilistic_rand(logits, target, balanced=True, threshold=threshold, **options, **QUIET),
         *F.epr_terms(logits, target, threshold=threshold, **options, **QUIET),
         *with_gradient(SoftEPRLoss(**options, **QUIET), logits, target),
+        *with_gradient(SoftEPRLoss(balanced=True, **options, **QUIET), logits, target),
+        *with_gradient(SoftEPRLoss(pairs="all", spatial_dims=logits.ndim - 2, **QUIET), logits, target),
     )
 
 
