@@ -30,6 +30,13 @@ def speed_up():
         return call(self, *args, **kwargs)
 
     interpreter.InterpretedFunction.__call__, interpreter.GridExecutor.__call__ = call_swapped, launch_afresh
+    if hasattr(interpreter, "interpreter_semantic"):  # older interpreters are laid out differently
+        remember_types(interpreter, tl)
+        remember_promotions(interpreter, tl)
+
+
+def remember_types(interpreter, tl):
+    """Each of these is worked out once, rather than for every launch or value."""
 
     # It searches the whole language for what to swap, at every launch.
     @cache
@@ -49,8 +56,6 @@ def speed_up():
     tensor = remembered(attributes(tl.tensor), lambda handle, type: type.name)
     tl.block_type.__init__ = lambda self, element, shape: vars(self).update(block(element, shape))
     tl.tensor.__init__ = lambda self, handle, type: vars(self).update(tensor(None, type), handle=handle)
-
-    remember_promotions(interpreter, tl)
 
 
 def remember_promotions(interpreter, tl):
