@@ -11,6 +11,7 @@ import subprocess
 import sys
 from collections import defaultdict
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -123,6 +124,7 @@ def main(folder):
         trials.append([method.__name__, len(compiled) - before, len(compared)])
 
     triton.JITFunction.run = compile_only
+    selfcheck.PortableBackend = Mock()  # nothing runs, so there is nothing to compare with
     selfcheck._try_out, selfcheck._compare = lambda *_: None, lambda *_: compared.append(1)
     for architecture, variant in (WIDE_COUNTERS, *VARIANTS):
         triton.runtime.driver.set_active(Driver(architecture))

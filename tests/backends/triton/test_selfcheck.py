@@ -30,7 +30,8 @@ def trials(monkeypatch, first_use):
 
         def run(kernel, *arguments, original=InterpretedFunction.run, **named):
             original(kernel, *arguments, **named)
-            blocks = "PIXELS", "ROWS", "COLUMNS", "OFFSETS", "BLOCK", "IMAGES", "SLOTS"  # only here do these vary
+            # On a GPU these do not follow the input.
+            blocks = "PIXELS", "ROWS", "COLUMNS", "OFFSETS", "BLOCK", "IMAGES", "SLOTS", "CLASSES"
             constants = [(name, value) for name, value in named.items() if name.isupper() and name not in blocks]
             return kernel.fn.__name__, *(getattr(value, "dtype", value is None) for value in arguments), *constants
 
@@ -44,7 +45,8 @@ def loss(classes, target=TARGET, **options):
 
 def test_a_binary_that_is_wrong_only_from_5_classes_on_is_caught(monkeypatch, trials):
     def miscompiled(kernel, programs, *arguments, launch=runtime.launch, **constants):
-        if kernel is soft._gradient_kernel and constants["HEAD"] + constants["TAIL"] > 1:  # more classes than one load fetches
+        # One group holds four classes.
+        if kernel is soft._gradient_kernel and constants["HEAD"] + constants["TAIL"] > 1:
             arguments[0][:, 1] = 0
         launch(kernel, programs, *arguments, **constants)
 
