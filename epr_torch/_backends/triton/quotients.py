@@ -1,6 +1,7 @@
 """`ratios.fixed_scores` in one launch."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +19,13 @@ def divide(counts: Tensor, formula: Formula) -> Tensor:
     scores, ratios, factors = _factors(formula, columns)
     rows = counts.new_empty(images, scores + 1, dtype=torch.int64)
     block = runtime.block(runtime.THREADS, images, 1024)
-    constants = {"FACTORS": factors, "SCORES": scores, "RATIOS": ratios, "COLUMNS": columns, "IMAGES": block}
+    constants: dict[str, Any] = {
+        "FACTORS": factors,
+        "SCORES": scores,
+        "RATIOS": ratios,
+        "COLUMNS": columns,
+        "IMAGES": block,
+    }
     runtime.launch(_quotient_kernel, runtime.cdiv(images, block), counts.contiguous(), rows, images, **constants)
     return rows
 
