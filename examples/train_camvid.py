@@ -1,7 +1,8 @@
-"""Train a small decoder on masks without class names, on CamVid or, without --data, on synthetic scenes.
+"""Train a small decoder with soft EPR, on CamVid or, without --data, on synthetic scenes.
 
-    python examples/train_camvid.py --data CamVid             # no names: soft EPR alone
-    python examples/train_camvid.py --data CamVid --named 6   # six images keep their class names
+    python examples/train_camvid.py --data CamVid             # class labels on every image
+    python examples/train_camvid.py --data CamVid --named 6   # on six images, and instance ids on the others
+    python examples/train_camvid.py --data CamVid --named 0   # instance ids only
 
 With --data the decoder reads frozen features of facebook/dinov2-small, which takes `pip install transformers`.
 CamVid is by Brostow, Fauqueur and Cipolla (2009). The folder is laid out as in
@@ -28,13 +29,14 @@ from epr_torch.functional import extended_probabilistic_rand
 
 CLASSES = 11
 VOID = -100  # what cross-entropy and soft EPR ignore by default
-HEIGHT, WIDTH = 60, 80  # of the masks; the features have a quarter of each
+SIZE = 60, 80  # of the label maps
+PATCHES = 15, 20  # of the features, whatever the size of the label maps
 BATCH, STEPS = 4, 400
 CACHE = Path.home() / ".cache/epr_torch"
 
 
 class Scenes(NamedTuple):
-    features: Tensor  # (N, 2, F, H / 4, W / 4): of each photograph and of its mirror image
+    features: Tensor  # (N, 2, F, rows, columns): of each photograph and of its mirror image
     images: Tensor  # (N, 3, H, W), from 0 to 1
     labels: Tensor  # (N, H, W)
 
@@ -43,11 +45,14 @@ class Batch(NamedTuple):
     features: Tensor
     images: Tensor
     target: Tensor
-    named: int  # so many images come first whose target holds classes; the others' holds any region ids
+    labelled: int  # the first so many targets hold class labels, and the others instance ids
     progress: float  # the share of the training that is done
 
 
-def camvid(folder: Path, split: str, cache: Path = CACHE) -> Scenes:
+Criterion = Callable[[Tensor, Batch], Tensor]
+
+
+def camvid(folder: Path, split: str, cache: Path = CACHE, size: tuple[int, int] = SIZE) -> Scenes:
     paths = sorted((folder / f"{split}annot").glob("*.png"))
     found = {path.stem: path for path in (folder / split).glob("*")}
     if not paths or any(path.stem not in found for path in paths):
@@ -55,12 +60,12 @@ def camvid(folder: Path, split: str, cache: Path = CACHE) -> Scenes:
             f"Expected label PNGs in {folder / split}annot, and their photographs in {folder / split}."
         )
     photos = [Image.open(found[path.stem]).convert("RGB") for path in paths]
-    masks = [Image.open(path).resize((WIDTH, HEIGHT), Image.Resampling.NEAREST) for path in paths]
+    masks = [Image.open(path).resize(size[::-1], Image.Resampling.NEAREST) for path in paths]
     labels = torch.from_numpy(np.array(masks)).long()
-    large = resized(photos, HEIGHT // 4 * 14, WIDTH // 4 * 14)  # a patch of DINOv2 has 14 pixels a side
+    large = resized(photos, 14 * PATCHES[0], 14 * PATCHES[1])  # a patch of DINOv2 has 14 pixels a side
     views = [large, large.flip(-1)] if split == "train" else [large]
     features = torch.stack([dinov2(view, cache).movedim(-1, 1).contiguous() for view in views], dim=1).float()
-    return Scenes(features, resized(photos, HEIGHT, WIDTH) / 255, labels.masked_fill(labels == CLASSES, VOID))
+    return Scenes(features, resized(photos, *size) / 255, labels.masked_fill(labels == CLASSES, VOID))
 
 
 def resized(photos: list[Image.Image], height: int, width: int) -> Tensor:
@@ -79,7 +84,7 @@ def dinov2(photos: Tensor, cache: Path) -> Tensor:
         batches = tqdm(photos.split(BATCH), desc="features", leave=False)
         tokens = torch.cat([model((batch / 255 - mean) / std).last_hidden_state[:, 1:] for batch in batches])
         cache.mkdir(parents=True, exist_ok=True)
-        torch.save(tokens.unflatten(1, (HEIGHT // 4, WIDTH // 4)).half(), path.with_suffix(".part"))
+        torch.save(tokens.unflatten(1, PATCHES).half(), path.with_suffix(".part"))
         path.with_suffix(".part").replace(path)
     return torch.load(path, weights_only=True)
 
@@ -93,8 +98,8 @@ def synthetic(count: int, seed: int) -> Scenes:
     return Scenes(F.pixel_unshuffle(torch.stack([images, images.flip(-1)], dim=1) - 0.5, 4), images, labels)
 
 
-def pieces(labels: Tensor) -> Tensor:
-    """Masks without class names: every connected piece of a class gets an id of its own."""
+def instance_ids(labels: Tensor) -> Tensor:
+    """Hide the class labels: every connected component of a class gets an id of its own."""
     masks = np.full(labels.shape, VOID, dtype=np.int64)
     for mask, classes in zip(masks, labels.numpy(), strict=True):
         for label in np.unique(classes[classes != VOID]):
@@ -131,30 +136,31 @@ class Decoder(nn.Module):
         features, images = (
             x.contiguous(memory_format=torch.channels_last) for x in (self.reduce(features), images)
         )
-        coarse = F.interpolate(self.coarse(features), scale_factor=2, mode="bilinear")
-        return doubled(self.head(coarse + self.fine(images - 0.5)).contiguous())
+        fine = self.fine(images - 0.5)
+        coarse = F.interpolate(self.coarse(features), fine.shape[-2:], mode="bilinear")
+        return doubled(self.head(coarse + fine).contiguous())
 
 
 def train(
     net: nn.Module,
     scenes: Scenes,
-    masks: Tensor | None,
-    named: Tensor,
-    criterion: Callable[[Tensor, Batch], Tensor],
+    ids: Tensor | None,
+    labelled: Tensor,
+    criterion: Criterion,
     lr: float,
     steps: int = STEPS,
 ) -> None:
-    """Train on the labels of the images that `named` marks, and on the `masks` of the others if there are any."""
+    """Train on the class labels of the images that `labelled` marks, and on the others' `ids` if given."""
     device = next(net.parameters()).device
     optimizer = torch.optim.AdamW(net.parameters(), fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, lr, total_steps=steps, pct_start=0.1)
 
     # A generator of its own gives every network and loss the same images for one seed.
     rng = torch.Generator().manual_seed(torch.initial_seed())
-    pools, targets = [named.nonzero()[:, 0]], scenes.labels
-    if masks is not None:
-        pools.append((~named).nonzero()[:, 0])
-        targets = torch.where(named[:, None, None], targets, masks)
+    pools, targets = [labelled.nonzero()[:, 0]], scenes.labels
+    if ids is not None:
+        pools.append((~labelled).nonzero()[:, 0])
+        targets = torch.where(labelled[:, None, None], targets, ids)
     share = BATCH // sum(len(pool) > 0 for pool in pools)  # where there are both kinds, each fills half a batch
 
     for step in trange(steps, desc="training", leave=False, disable=None):
@@ -172,30 +178,63 @@ def train(
 
 
 @torch.no_grad()
-def evaluate(net: nn.Module, scenes: Scenes, with_names: bool) -> dict[str, float]:
-    """Scores against the class masks. mIoU means something only if names tied the channels to classes."""
+def predict(net: nn.Module, scenes: Scenes) -> Tensor:
     device = next(net.eval().parameters()).device
     batches = zip(scenes.features[:, 0].split(BATCH), scenes.images.split(BATCH), strict=True)
-    preds = torch.cat(
-        [net(features.to(device), images.to(device)).argmax(1).cpu() for features, images in batches]
-    )
-    scores = {"EPR": extended_probabilistic_rand(preds, scenes.labels, ignore_index=VOID).item()}
-    if with_names:
-        scores["mIoU"] = multiclass_jaccard_index(preds, scenes.labels, CLASSES, ignore_index=VOID).item()
+    # On a CPU, `max` finds the best channel several times as fast as `argmax`.
+    return torch.cat([net(*(x.to(device) for x in batch)).max(1).indices.cpu() for batch in batches])
+
+
+def evaluate(preds: Tensor, labels: Tensor, with_classes: bool) -> dict[str, float]:
+    """Scores against the class labels. mIoU means something only if training tied the channels to classes."""
+    scores = {
+        "EPR": extended_probabilistic_rand(preds, labels, ignore_index=VOID).item(),
+        "boundary F": boundary_f(preds, labels),
+    }
+    if with_classes:
+        scores["mIoU"] = multiclass_jaccard_index(preds, labels, CLASSES, ignore_index=VOID).item()
     return scores
 
 
-def recipe(names: Tensor, width: int) -> Callable[[Tensor, Batch], Tensor]:
-    """Soft EPR alone, or joining cross-entropy on the named images, whose class masks are `names`."""
-    soft_epr = SoftEPRLoss(granularity=(width / 4, width / 4), alpha=1)
-    all_pairs = SoftEPRLoss(pairs="all")
-    weights = 1 / class_shares(names)
+def boundary_f(preds: Tensor, labels: Tensor) -> float:
+    """The F score of all images' border pixels. One counts as found if the other side has one within a pixel."""
+    known = ~dilated(labels == VOID)
+    predicted, true = borders(preds) & known, borders(labels) & known
+    precision = (predicted & dilated(true)).sum() / predicted.sum()
+    recall = (true & dilated(predicted)).sum() / true.sum()
+    return (2 * precision * recall / (precision + recall)).nan_to_num().item()
+
+
+def borders(labels: Tensor) -> Tensor:
+    """The pixels of (N, H, W) label maps that differ from their neighbour below or to the right."""
+    return F.pad(labels.diff(dim=1) != 0, (0, 0, 0, 1)) | F.pad(labels.diff(dim=2) != 0, (0, 1))
+
+
+def dilated(masks: Tensor) -> Tensor:
+    return F.max_pool2d(masks.float(), 3, stride=1, padding=1).bool()
+
+
+def class_shares(labels: Tensor) -> Tensor:
+    """Each class's share of the labelled pixels, and a little more, since a few images may lack a class."""
+    return F.normalize(labels[labels != VOID].bincount(minlength=CLASSES).float(), p=1, dim=0) + 0.003
+
+
+def with_all_labels(shares: Tensor) -> Criterion:
+    """Cross-entropy, plus a term that sharpens borders."""
+    soft_epr = SoftEPRLoss(window=5, balanced=True)
 
     def criterion(logits: Tensor, batch: Batch) -> Tensor:
-        if not batch.named:
-            # The window finds the borders, and all pairs keep the image from falling into one channel.
-            return soft_epr(logits, batch.target) + 0.3 * all_pairs(logits, batch.target)
-        loss = F.cross_entropy(logits[: batch.named], batch.target[: batch.named], weights)
+        return F.cross_entropy(logits, batch.target, shares**-0.5) + soft_epr(logits, batch.target)
+
+    return criterion
+
+
+def with_few_labels(shares: Tensor, width: int) -> Criterion:
+    """Cross-entropy on the images that have class labels, joined by soft EPR on all."""
+    soft_epr = SoftEPRLoss(window=width // 4)
+
+    def criterion(logits: Tensor, batch: Batch) -> Tensor:
+        loss = F.cross_entropy(logits[: batch.labelled], batch.target[: batch.labelled], 1 / shares)
         # Cross-entropy goes first, so that each class has its channel before soft EPR can pick another.
         ramp = min(1, (batch.progress - 0.1) / 0.3)
         return loss + 10 * ramp * soft_epr(logits, batch.target) if ramp > 0 else loss
@@ -203,16 +242,17 @@ def recipe(names: Tensor, width: int) -> Callable[[Tensor, Batch], Tensor]:
     return criterion
 
 
-def class_shares(names: Tensor) -> Tensor:
-    """Each class's share of the labelled pixels, and a little more, since a few images may lack a class."""
-    return F.normalize(names[names != VOID].bincount(minlength=CLASSES).float(), p=1, dim=0) + 0.003
+def without_labels(width: int) -> Criterion:
+    """The window finds the borders, and all pairs keep the image from falling into one channel."""
+    near, far = SoftEPRLoss(window=width // 4), SoftEPRLoss(pairs="all")
+    return lambda logits, batch: near(logits, batch.target) + 0.3 * far(logits, batch.target)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, help="the CamVid folder")
     parser.add_argument("--features", type=Path, default=CACHE, help="where the backbone's output is kept")
-    parser.add_argument("--named", type=int, default=0, help="how many images keep their class names")
+    parser.add_argument("--named", type=int, help="how many images keep their class labels (default: all)")
     parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
@@ -223,12 +263,18 @@ def main() -> None:
     else:
         scenes, unseen = synthetic(64, seed=0), synthetic(16, seed=1)
     torch.manual_seed(args.seed)
-    named = torch.randperm(len(scenes.labels)) < args.named
-    channels, lr = (CLASSES, 0.03) if args.named else (7, 0.01)
+    count, _, width = scenes.labels.shape
+    labelled = torch.randperm(count) < (count if args.named is None else args.named)
+    shares = class_shares(scenes.labels[labelled]).to(args.device)
+    if labelled.all():
+        criterion, channels, lr = with_all_labels(shares), CLASSES, 0.01
+    elif labelled.any():
+        criterion, channels, lr = with_few_labels(shares, width), CLASSES, 0.03
+    else:
+        criterion, channels, lr = without_labels(width), 7, 0.01
     net = Decoder(scenes.features.shape[2], channels).to(args.device)
-    criterion = recipe(scenes.labels[named].to(args.device), scenes.labels.shape[-1])
-    train(net, scenes, pieces(scenes.labels), named, criterion, lr, args.steps)
-    for name, score in evaluate(net, unseen, with_names=args.named > 0).items():
+    train(net, scenes, instance_ids(scenes.labels), labelled, criterion, lr, args.steps)
+    for name, score in evaluate(predict(net, unseen), unseen.labels, bool(labelled.any())).items():
         print(f"test {name} {score:.3f}")
 
 

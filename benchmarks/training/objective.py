@@ -14,93 +14,86 @@ from examples.train_camvid import CLASSES, VOID, Batch, class_shares
 
 
 class Recipe(NamedTuple):
-    """Cross-entropy on the named images, plus each term whose weight is not 0."""
+    """Cross-entropy on the images with class labels, plus each term whose weight is not 0."""
 
     lr: float = 0.01
     channels: int = CLASSES
-    weighting: float = 0  # cross-entropy weighs a class by its share of the named pixels, to minus this power
+    weighting: float = 0.5  # cross-entropy weighs a class by its share of the pixels, to minus this power
+    border: float = 1  # cross-entropy weighs a pixel next to another class so many times
     delay: float = 0  # the share of the steps in which cross-entropy trains alone
     ramp: float = 0  # the share after that, over which the other terms grow to their weights
 
     dice: float = 0
     lovasz: float = 0
 
+    soft_epr: float = 0  # in a window
+    window: int = 5
+    balanced: bool = True
     all_pairs: float = 0  # soft EPR over all pairs
-    awps: float = 0  # soft EPR in a window
-    alpha: float = 0.55
-    granularity: float | None = None  # in pixels; None measures it
-    nameless_only: bool = False  # soft EPR skips the named images
 
     matching: float = 0
-    largest: int | None = None  # how many regions are matched; None for one a channel
     cost: Literal["entropy", "overlap"] = "entropy"
 
-    pseudo: float = 0  # self-training
-    pseudo_delay: float = 0  # the share of the steps before it, where that is more than `delay`
-    balance: float = 0  # the teacher's probabilities are divided by the classes' shares, to this power
-    by_region: bool = False  # the teacher's probabilities are averaged over each region
+    self_training: float = 0
     confidence: float = 0  # below it, a pixel gets no pseudo-label
-    momentum: float = 0.99  # of the teacher: 0 is the network itself, 1 the network as it was at first
+    momentum: float = 0.95  # of the teacher: 0 is the network itself, 1 the network at the end of the delay
 
     def changes(self) -> dict[str, object]:
         return {name: value for name, value in self._asdict().items() if value != self._field_defaults[name]}
 
-    def method(self, named: int) -> str:
-        """The terms in use. Recipes with the same terms are one method's candidates."""
-        window = "default window" if (self.alpha, self.granularity) == (0.55, None) else "chosen window"
-        terms = {
-            "CE": named,
-            "Dice": self.dice,
-            "Lovász": self.lovasz,
-            "soft EPR" if named else f"soft EPR, {window}": self.awps,
-            "all pairs" if self.awps else "soft EPR, all pairs": self.all_pairs,
-            "matching": self.matching,
-            "self-training": self.pseudo,
-        }
-        return " + ".join(name for name, used in terms.items() if used)
+    def uses_instance_ids(self) -> bool:
+        return any((self.soft_epr, self.all_pairs, self.matching, self.self_training))
 
 
 class Objective:
-    def __init__(self, recipe: Recipe, net: nn.Module, names: Tensor) -> None:
+    def __init__(self, recipe: Recipe, net: nn.Module, labels: Tensor) -> None:
         self.recipe, self.net = recipe, net
         self.teacher = AveragedModel(net, multi_avg_fn=get_ema_multi_avg_fn(recipe.momentum), use_buffers=True)
-        self.shares = class_shares(names)
-        granularity = recipe.granularity and (recipe.granularity, recipe.granularity)
-        self.awps = SoftEPRLoss(alpha=recipe.alpha, granularity=granularity)
+        self.class_weights = class_shares(labels) ** -recipe.weighting
+        self.soft_epr = SoftEPRLoss(window=recipe.window, balanced=recipe.balanced)
         self.all_pairs = SoftEPRLoss(pairs="all")
 
     def __call__(self, logits: Tensor, batch: Batch) -> Tensor:
-        recipe, target, named = self.recipe, batch.target, batch.named
-        loss = F.cross_entropy(logits[:named], target[:named], self.shares**-recipe.weighting) if named else 0
+        recipe, n = self.recipe, batch.labelled
+        # Slicing a whole batch would cost a copy of its gradient.
+        labelled = logits if n == len(logits) else logits[:n], batch.target[:n]
+        loss = cross_entropy(*labelled, self.class_weights, recipe.border) if n else 0
         if batch.progress < recipe.delay:
             return loss
-        first = named if recipe.nameless_only else 0
         terms = [
-            (recipe.dice, lambda: dice_loss(logits[:named], target[:named], average="macro", ignore_index=VOID)),
-            (recipe.lovasz, lambda: lovasz(logits[:named], target[:named])),
-            (recipe.all_pairs, lambda: self.all_pairs(logits[first:], target[first:])),
-            (recipe.awps, lambda: self.awps(logits[first:], target[first:])),
-            (recipe.matching, lambda: matched_cross_entropy(logits[named:], target[named:], recipe)),
-            (
-                recipe.pseudo * (batch.progress >= recipe.pseudo_delay),
-                lambda: self.self_training(logits[named:], batch),
-            ),
+            (recipe.dice, lambda: dice_loss(*labelled, average="macro", ignore_index=VOID)),
+            (recipe.lovasz, lambda: lovasz(*labelled)),
+            (recipe.soft_epr, lambda: self.soft_epr(logits, batch.target)),
+            (recipe.all_pairs, lambda: self.all_pairs(logits, batch.target)),
+            (recipe.matching, lambda: matched_cross_entropy(logits[n:], batch.target[n:], recipe.cost)),
+            (recipe.self_training, lambda: self.self_training(logits[n:], batch)),
         ]
         grown = min(1, (batch.progress - recipe.delay) / recipe.ramp) if recipe.ramp else 1
         return loss + grown * sum(weight * term() for weight, term in terms if weight)
 
     def self_training(self, logits: Tensor, batch: Batch) -> Tensor:
-        """Cross-entropy against what a teacher, who has no dropout, says of nameless images."""
+        """Cross-entropy against a teacher's prediction, averaged over each region of the instance ids."""
+        n = batch.labelled
         with torch.no_grad():
             self.teacher.update_parameters(self.net)
-            beliefs = self.teacher.eval()(batch.features[batch.named :], batch.images[batch.named :]).softmax(1)
-            if self.recipe.by_region:
-                beliefs = torch.stack(list(map(region_means, beliefs, batch.target[batch.named :])))
-            beliefs = F.normalize(beliefs / self.shares[:, None, None] ** self.recipe.balance, p=1)
-            confidence, labels = beliefs.max(1)
-        weights = self.shares[labels] ** -self.recipe.weighting
+            beliefs = self.teacher.eval()(batch.features[n:], batch.images[n:]).softmax(1)
+            confidence, labels = torch.stack(list(map(region_means, beliefs, batch.target[n:]))).max(1)
+        weights = self.class_weights[labels]
         losses = F.cross_entropy(logits, labels, reduction="none") * (confidence >= self.recipe.confidence)
         return (weights * losses).sum() / weights.sum()
+
+
+def cross_entropy(logits: Tensor, labels: Tensor, class_weights: Tensor, border: float) -> Tensor:
+    """Cross-entropy in which a pixel counts `border` times if one of its eight neighbours has another class."""
+    if border == 1:
+        return F.cross_entropy(logits, labels, class_weights)
+    void = labels == VOID
+    highest, negated_lowest = (
+        F.max_pool2d(signed.float().masked_fill(void, -torch.inf), 3, stride=1, padding=1)
+        for signed in (labels, -labels)
+    )
+    weights = class_weights[labels.clamp(min=0)] * ~void * torch.where(highest > -negated_lowest, border, 1)
+    return (weights * F.cross_entropy(logits, labels, reduction="none")).sum() / weights.sum()
 
 
 def region_sums(values: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -116,15 +109,15 @@ def region_means(values: Tensor, mask: Tensor) -> Tensor:
     return torch.where(mask == VOID, values, (sums / areas)[:, mask.clamp(min=0)])
 
 
-def matched_cross_entropy(logits: Tensor, masks: Tensor, recipe: Recipe) -> Tensor:
+def matched_cross_entropy(logits: Tensor, masks: Tensor, cost: str) -> Tensor:
     """Cross-entropy after Hungarian matching of each image's largest regions to the channels."""
     log_p = logits.log_softmax(1)
     labels = []
     for image, mask in zip(log_p.detach(), masks, strict=True):
-        gain, areas = region_sums(image if recipe.cost == "entropy" else image.exp(), mask)
-        if recipe.cost == "overlap":  # soft Dice
+        gain, areas = region_sums(image if cost == "entropy" else image.exp(), mask)
+        if cost == "overlap":  # soft Dice
             gain = gain / (gain.sum(1, keepdim=True) + areas)
-        largest = areas.argsort(descending=True, stable=True)[: recipe.largest or len(image)]
+        largest = areas.argsort(descending=True, stable=True)[: len(image)]
         largest = largest[areas[largest] > 0]
         channels, regions = linear_sum_assignment(gain[:, largest].cpu(), maximize=True)
         channel_of = torch.full_like(areas, VOID)

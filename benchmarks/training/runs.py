@@ -2,30 +2,27 @@
 
 import json
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import torch
 
-from benchmarks.training.masks import rough
 from benchmarks.training.objective import Objective, Recipe
-from examples.train_camvid import Decoder, Scenes, camvid, evaluate, pieces, train
+from examples.train_camvid import Decoder, Scenes, camvid, evaluate, instance_ids, predict, train
 
-Masks = Literal["pieces", "rough"] | None
-MASKS = {"pieces": pieces, "rough": rough}
+Scores = dict[str, float]
 
 
 class Run(NamedTuple):
-    named: int  # how many images keep their class names
-    masks: Masks  # of the other images; None leaves those out
+    width: int  # of the label maps
+    labelled: int  # how many images keep their class labels
     recipe: Recipe
     split: Literal["val", "test"]
     seed: int
 
 
-def read(results: Path) -> dict[Run, dict[str, float]]:
-    """Each run's scores."""
+def read(results: Path) -> dict[Run, Scores]:
     records = map(json.loads, results.read_text().splitlines() if results.exists() else [])
     return {Run(**each["run"] | {"recipe": Recipe(**each["run"]["recipe"])}): each["scores"] for each in records}
 
@@ -35,10 +32,14 @@ class Lab:
 
     def __init__(self, results: Path, data: Path, features: Path, device: torch.device) -> None:
         self.results, self.device = results, device
-        self.scenes = cache(lambda split: _scenes(lambda name: camvid(data / "camvid", name, features), split))
-        self.masks = cache(lambda kind, split: MASKS[kind](self.scenes(split)[0].labels))
 
-    def scores(self, run: Run) -> dict[str, float]:
+        @lru_cache(maxsize=2)
+        def scenes(width: int, split: str) -> tuple[Scenes, Scenes]:
+            return _scenes(lambda name: camvid(data / "camvid", name, features, (width * 3 // 4, width)), split)
+
+        self.scenes = scenes
+
+    def scores(self, run: Run) -> Scores:
         if run not in read(self.results):
             scores = {name: round(score, 5) for name, score in self._train(run).items()}
             record = {"run": run._asdict() | {"recipe": run.recipe.changes()}, "scores": scores}
@@ -46,14 +47,15 @@ class Lab:
                 print(json.dumps(record), file=file)
         return read(self.results)[run]
 
-    def _train(self, run: Run) -> dict[str, float]:
-        (scenes, unseen), masks = self.scenes(run.split), run.masks and self.masks(run.masks, run.split)
+    def _train(self, run: Run) -> Scores:
+        scenes, unseen = self.scenes(run.width, run.split)
         torch.manual_seed(run.seed)
-        named = torch.randperm(len(scenes.labels)) < run.named
+        labelled = torch.randperm(len(scenes.labels)) < run.labelled
+        ids = instance_ids(scenes.labels) if run.recipe.uses_instance_ids() and not labelled.all() else None
         net = Decoder(scenes.features.shape[2], run.recipe.channels).to(self.device)
-        objective = Objective(run.recipe, net, scenes.labels[named].to(self.device))
-        train(net, scenes, masks, named, objective, run.recipe.lr)
-        return evaluate(net, unseen, with_names=run.named > 0)
+        objective = Objective(run.recipe, net, scenes.labels[labelled].to(self.device))
+        train(net, scenes, ids, labelled, objective, run.recipe.lr)
+        return evaluate(predict(net, unseen), unseen.labels, with_classes=run.labelled > 0)
 
 
 def _scenes(load: Callable[[str], Scenes], split: str) -> tuple[Scenes, Scenes]:

@@ -1,0 +1,69 @@
+"""What is compared. A study is one setting, with the methods that compete in it and each method's candidates."""
+
+from typing import NamedTuple
+
+from benchmarks.training.objective import Recipe
+
+TEST_SEEDS = range(101, 107)
+ALL = 367  # CamVid's training images
+
+
+class Study(NamedTuple):
+    width: int  # of the label maps
+    labelled: int  # how many images keep their class labels
+    methods: dict[str, list[Recipe]]
+    choose_by: tuple[str, ...]  # the candidate with the highest sum of these on validation wins
+    tuning_seeds: tuple[int, ...] = (0,)
+
+
+WEIGHTS = (0.25, 0.5, 1, 2)
+ALL_LABELS = {
+    "CE": [Recipe()],
+    "CE + Dice": [Recipe(dice=1)],
+    "CE + Lovász": [Recipe(lovasz=1)],
+    "border-weighted CE + Dice": [Recipe(dice=1, border=border) for border in (3, 5, 10, 20)],
+    "CE + soft EPR": [Recipe(soft_epr=weight) for weight in WEIGHTS],
+    "CE + Dice + soft EPR": [Recipe(dice=1, soft_epr=weight) for weight in WEIGHTS],
+    "border-weighted CE + Dice + soft EPR": [Recipe(dice=1, border=5, soft_epr=weight) for weight in WEIGHTS],
+}
+
+FEW_LABELS = {
+    "CE": [Recipe(lr=lr, weighting=weighting) for lr in (0.01, 0.03) for weighting in (0.75, 1)],
+    "CE + matching": [
+        Recipe(lr=0.03, weighting=1, delay=0.3, matching=weight, cost=cost)
+        for weight in (0.03, 0.1)
+        for cost in ("entropy", "overlap")
+    ],
+    "CE + self-training": [
+        Recipe(weighting=1, delay=0.4, self_training=0.5, momentum=1),
+        Recipe(lr=0.03, weighting=0.75, delay=0.4, self_training=0.5, momentum=1),
+        Recipe(lr=0.03, weighting=0.75, delay=0.3, self_training=0.5, confidence=0.8),
+        Recipe(delay=0.3, self_training=1),
+    ],
+    "CE + soft EPR": [
+        Recipe(lr=0.03, weighting=1, delay=0.1, ramp=0.3, soft_epr=weight, window=window, balanced=balanced)
+        for weight, balanced in ((10, False), (7, True))
+        for window in (20, 25)
+    ],
+}
+
+NO_LABELS = {
+    "matching": [
+        Recipe(channels=channels, matching=1, cost=cost)
+        for channels in (11, 16, 24)
+        for cost in ("entropy", "overlap")
+    ],
+    "soft EPR": [
+        Recipe(channels=channels, soft_epr=1, window=window, balanced=False, all_pairs=0.3)
+        for channels in (7, 11, 16)
+        for window in (20, 25)
+    ],
+}
+
+STUDIES = {
+    "all-160": Study(160, ALL, ALL_LABELS, ("mIoU", "boundary F")),
+    "all-80": Study(80, ALL, ALL_LABELS, ("mIoU", "boundary F")),
+    # Some seeds get stuck here, so one would say too little about a candidate.
+    "none": Study(80, 0, NO_LABELS, ("EPR",), tuning_seeds=(0, 1)),
+    "few": Study(80, 6, FEW_LABELS, ("mIoU",)),
+}
