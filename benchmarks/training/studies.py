@@ -16,15 +16,15 @@ class Study(NamedTuple):
     tuning_seeds: tuple[int, ...] = (0,)
 
 
-WEIGHTS = (0.25, 0.5, 1, 2)
+WEIGHTS = (0.25, 0.5, 1, 1.5, 2)
 ALL_LABELS = {
     "CE": [Recipe()],
     "CE + Dice": [Recipe(dice=1)],
     "CE + Lovász": [Recipe(lovasz=1)],
-    "border-weighted CE + Dice": [Recipe(dice=1, border=border) for border in (3, 5, 10, 20)],
+    "border-weighted CE + Dice": [Recipe(dice=1, border=border) for border in (2, 3, 5, 10, 20)],
     "CE + soft EPR": [Recipe(soft_epr=weight) for weight in WEIGHTS],
     "CE + Dice + soft EPR": [Recipe(dice=1, soft_epr=weight) for weight in WEIGHTS],
-    "border-weighted CE + Dice + soft EPR": [Recipe(dice=1, border=5, soft_epr=weight) for weight in WEIGHTS],
+    "border-weighted CE + Dice + soft EPR": [Recipe(dice=1, border=3, soft_epr=weight) for weight in WEIGHTS],
 }
 
 FEW_LABELS = {
