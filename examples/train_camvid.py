@@ -224,7 +224,7 @@ def with_all_labels(shares: Tensor) -> Criterion:
     soft_epr = SoftEPRLoss(window=5, balanced=True)
 
     def criterion(logits: Tensor, batch: Batch) -> Tensor:
-        return F.cross_entropy(logits, batch.target, shares**-0.5) + soft_epr(logits, batch.target)
+        return F.cross_entropy(logits, batch.target, shares**-0.5) + 0.5 * soft_epr(logits, batch.target)
 
     return criterion
 

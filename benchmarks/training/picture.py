@@ -25,7 +25,7 @@ DISCS, POLES = 5, 3
 CLASS_OF = np.repeat([0, 1, 2, 3], [1, 1, DISCS, POLES])
 IMAGE_NOISE, FEATURE_NOISE = 0.05, 0.2
 COLOURS = ["#dfe7ec", "#8fbf9f", "#0072b2", "#e69f00"]  # of the classes: sky, ground, discs and poles
-RECIPES = {"cross-entropy": Recipe(), "cross-entropy + soft EPR": Recipe(soft_epr=1)}
+RECIPES = {"cross-entropy": Recipe(), "cross-entropy + soft EPR": Recipe(soft_epr=0.5)}
 
 
 def instance_map(rng: np.random.Generator) -> np.ndarray:
