@@ -231,13 +231,13 @@ def with_all_labels(shares: Tensor) -> Criterion:
 
 def with_few_labels(shares: Tensor, width: int) -> Criterion:
     """Cross-entropy on the images that have class labels, joined by soft EPR on all."""
-    soft_epr = SoftEPRLoss(window=width // 4)
+    soft_epr = SoftEPRLoss(window=round(width / 3.2), balanced=True)
 
     def criterion(logits: Tensor, batch: Batch) -> Tensor:
         loss = F.cross_entropy(logits[: batch.labelled], batch.target[: batch.labelled], 1 / shares)
         # Cross-entropy goes first, so that each class has its channel before soft EPR can pick another.
         ramp = min(1, (batch.progress - 0.1) / 0.3)
-        return loss + 10 * ramp * soft_epr(logits, batch.target) if ramp > 0 else loss
+        return loss + 7 * ramp * soft_epr(logits, batch.target) if ramp > 0 else loss
 
     return criterion
 

@@ -12,20 +12,22 @@ import torch
 import torch.nn.functional as F
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
 from benchmarks.harness import print_table
 from benchmarks.training.objective import Objective, Recipe
 from benchmarks.training.studies import TEST_SEEDS
-from examples.train_camvid import Decoder, Scenes, boundary_f, predict, train
+from examples.train_camvid import Decoder, Scenes, borders, boundary_f, dilated, predict, train
 
 HEIGHT, WIDTH, PATCH = 64, 80, 8
-DISCS, POLES = 5, 3
+DISCS, POLES = 3, 4
 CLASS_OF = np.repeat([0, 1, 2, 3], [1, 1, DISCS, POLES])
-IMAGE_NOISE, FEATURE_NOISE = 0.05, 0.2
+IMAGE_NOISE, FEATURE_NOISE = 0.03, 0.1
 COLOURS = ["#dfe7ec", "#8fbf9f", "#0072b2", "#e69f00"]  # of the classes: sky, ground, discs and poles
-RECIPES = {"cross-entropy": Recipe(), "cross-entropy + soft EPR": Recipe(soft_epr=0.5)}
+BORDERS = {"border found": "#c8c8c8", "border missed": "#d7191c", "false border": "#000000"}
+RECIPES = {"cross-entropy": Recipe(weighting=0), "cross-entropy + soft EPR": Recipe(weighting=0, soft_epr=0.5)}
 
 
 def instance_map(rng: np.random.Generator) -> np.ndarray:
@@ -37,7 +39,7 @@ def instance_map(rng: np.random.Generator) -> np.ndarray:
     for i, (x, y, radius) in enumerate(rng.uniform((0, 0, 3), (WIDTH, HEIGHT, 9), (DISCS, 3))):
         pen.ellipse((x - radius, y - radius, x + radius, y + radius), fill=2 + i)
     for i, (x, y, lean) in enumerate(rng.uniform((0, 0, -8), (WIDTH, HEIGHT / 2, 8), (POLES, 3))):
-        pen.line((x, y, x + lean, y + HEIGHT / 2), fill=2 + DISCS + i, width=2)
+        pen.line((x, y, x + lean, y + HEIGHT / 2), fill=2 + DISCS + i)
     return np.array(canvas)
 
 
@@ -68,7 +70,7 @@ def median_gain(scores: list[list[float]]) -> int:
 
 
 def figure(image: Tensor, labels: Tensor, preds: Tensor) -> Figure:
-    """The image and its class labels, beside each prediction and its wrong pixels."""
+    """The class labels and the image, beside each prediction and the faults of its borders."""
     result = Figure(figsize=(9, 5.6), layout="constrained")
     top, bottom = result.subplots(2, 3, subplot_kw={"xticks": [], "yticks": []})
     classes = {"cmap": ListedColormap(COLOURS), "vmin": 0, "vmax": len(COLOURS) - 1}
@@ -76,11 +78,16 @@ def figure(image: Tensor, labels: Tensor, preds: Tensor) -> Figure:
     top[0].set_title("class labels")
     bottom[0].imshow(image.permute(1, 2, 0))
     bottom[0].set_title("synthetic image")
+    true = borders(labels[None])
     for name, pred, above, below in zip(RECIPES, preds, top[1:], bottom[1:], strict=True):
         above.imshow(pred, **classes)
-        above.set(title=name, xlabel=f"boundary F {boundary_f(pred[None], labels[None]):.2f}")
-        below.imshow(pred != labels, cmap=ListedColormap(["white", "#c1272d"]))
-        below.set_title(f"{(pred != labels).sum()} wrong pixels")
+        above.set_title(name)
+        predicted = borders(pred[None])
+        faults = true.long().masked_fill(true & ~dilated(predicted), 2).masked_fill(predicted & ~dilated(true), 3)
+        below.imshow(faults[0], cmap=ListedColormap(["white", *BORDERS.values()]), vmin=0, vmax=len(BORDERS))
+        below.set_title(f"boundary F {boundary_f(pred[None], labels[None]):.2f}")
+    legend = [Patch(color=colour, label=name) for name, colour in BORDERS.items()]
+    result.legend(handles=legend, loc="outside lower right", ncols=len(legend), frameon=False)
     return result
 
 
