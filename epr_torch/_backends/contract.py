@@ -50,7 +50,8 @@ class Contingency(NamedTuple):
 
     def areas(self) -> tuple[np.ndarray, np.ndarray]:
         """The number of pixels in each predicted and in each annotated region."""
-        predicted, annotated = (np.bincount(side, self.counts) for side in (self.rows, self.columns))
+        counts = self.counts.astype(np.float64)
+        predicted, annotated = (np.bincount(side, counts) for side in (self.rows, self.columns))
         return predicted.astype(np.int64), annotated.astype(np.int64)
 
     def pair_counts(self) -> PairCounts:
@@ -61,9 +62,10 @@ class Contingency(NamedTuple):
 
 def _pairs(sizes: np.ndarray) -> int:
     """The number of unordered pairs inside groups of these sizes."""
-    if sizes.sum() >= 2**31:
+    total = int(sizes.sum())
+    if total >= 2**31:
         sizes = sizes.astype(object)  # the products could overflow int64
-    return int(sizes @ (sizes - 1)) // 2
+    return (int(sizes @ sizes) - total) // 2
 
 
 class SoftSums(NamedTuple):
@@ -142,6 +144,10 @@ class Backend(ABC):
     @abstractmethod
     def count_table(self, preds: Images, rule: Rule) -> Tensor:
         """(B, 4) int64 votes n00, n01, n10, n11. A 1 is "together": for the annotator, then the prediction."""
+
+    def count_agreement(self, preds: Images, rule: Rule) -> Tensor:
+        """The same for plain EPR, so only n00 + n11 and n01 + n10 must be right. That can be quicker to count."""
+        return self.count_table(preds, rule)
 
     @abstractmethod
     def count_terms(self, preds: Images, rule: Rule) -> Tensor:

@@ -71,7 +71,8 @@ def _beside(labels: Images, rows: Tensor) -> Tensor:
 def _epr(backend: Backend, labels: Images, options: Options) -> Tensor:
     formula = rand.balanced_epr if options.balanced else rand.epr
     if options.pairs == "awps":
-        return backend.divide(backend.count_table(labels, Rule.of(options)), formula)
+        count = backend.count_table if options.balanced else backend.count_agreement
+        return backend.divide(count(labels, Rule.of(options)), formula)
     return _on_all_pairs(lambda *table: rand.evaluate(formula, table))(backend, labels, options)
 
 

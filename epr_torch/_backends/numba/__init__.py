@@ -59,6 +59,9 @@ class NumbaBackend(PortableBackend):
             self._components[start, stop] = component_sums(self._relabelled(start, stop))
         return self._components[start, stop] if connected else self._relabelled(start, stop).sums
 
+    def count_agreement(self, preds: Images, rule: Rule) -> Tensor:
+        return self._run(counts.agreement, preds, rule)
+
     def count_table(self, preds: Images, rule: Rule) -> Tensor:
         return self._run(counts.table, preds, rule)
 
@@ -82,7 +85,8 @@ class NumbaBackend(PortableBackend):
                 if fixed
                 else _windows(self._region_sums(start, stop, rule.connected), stop - start, rule)
             )
-            return counts.count(kernel, predicted, target, windows, threads)
+            # Going by the option, and not by each image, takes one compiled kernel rather than two.
+            return counts.count(kernel, predicted, target._replace(complete=not self.ignore), windows, threads)
 
         return torch.from_numpy(np.concatenate(run_images(count, math.ceil(len(maps) / size), self._pixels)))
 

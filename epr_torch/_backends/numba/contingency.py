@@ -1,6 +1,7 @@
 """Sparse contingency tables by hashing: one look-up for each run in which neither side changes.
 
-Memory follows the number of cells, whatever the ids are.
+Memory follows the number of cells, whatever the ids are. A slot holds 0, or in its low bits one more than a cell's
+number. Its other bits hold part of the cell's hash, so that a look-up hardly ever has to read another cell.
 """
 
 import math
@@ -17,9 +18,10 @@ from epr_torch._backends.numba.threads import parts, run
 _FIRST_ROOM = 1 << 12
 _GROWTH = 64
 # Look-ups in a table that has outgrown the cache are prepared this far ahead.
-_CACHED, _AHEAD = 1 << 16, 24
+_CACHED, _AHEAD = 1 << 16, 32
 # Each pair of labels below this has a slot of its own, after the hashed ones.
 _SMALL = 1 << 8
+# The rows of a table of cells.
 _PREDICTED, _ANNOTATED, _COUNT = range(3)
 
 
@@ -28,41 +30,54 @@ def tables(
 ) -> list[Contingency]:
     """One image's part of `Backend.contingency`. Threads share a map's pixels where annotators are too few."""
     a, cuts = labels.ravel(), parts(labels.size, math.ceil(threads / len(annotations)))
-    tasks = [
-        (a[start:stop], b[start:stop]) for b in annotations.reshape(len(annotations), -1) for start, stop in cuts
-    ]
-    cells = run(_cells, tasks, threads)
-    return [_table(cells[i : i + len(cuts)], ignored, ordered) for i in range(0, len(cells), len(cuts))]
+
+    def table(b: np.ndarray) -> Contingency:
+        # The first part makes room for the others too.
+        tasks = [(a[start:stop], b[start:stop], stop - start if start else len(a)) for start, stop in cuts]
+        return _table(run(_Cells, tasks, threads), ignored, ordered)
+
+    return run(table, [(b,) for b in annotations.reshape(len(annotations), -1)], threads)
 
 
-def _cells(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """A row for each pair of labels that occurs: the two labels, and the number of pixels."""
-    a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
-    cells, used, done = np.empty((_FIRST_ROOM, 3), np.int64), 0, 0
-    while True:
-        slots = _slots(cells)
-        used, done = _count(a, b, done, *slots, cells, used and _index(*slots, cells, used))
-        if done == len(a):
-            return cells[:used].copy() if 2 * used < len(cells) else cells[:used]
-        # Room for the rest if it goes on alike, but noise shows all of its few cells at the start.
-        growth = min(_GROWTH, 2 * len(a) // done)
-        full, cells = cells, np.empty((min(growth * used, used + len(a) - done), 3), np.int64)
-        cells[:used] = full
+class _Cells:
+    """A hash table with a column for each pair of labels that occurs: the two labels, and the number of pixels."""
+
+    def __init__(self, a: np.ndarray, b: np.ndarray, expected: int) -> None:
+        """Count two rows of labels. The table grows as if it were to take so many pixels."""
+        a, b, done = np.ascontiguousarray(a), np.ascontiguousarray(b), 0
+        self.cells, self.used = np.empty((3, 0), np.int64), 0
+        self._grow(_FIRST_ROOM)
+        while True:
+            self.used, done = _count(a, b, done, *self.slots, self.cells, self.used)
+            if done == len(a):
+                return
+            # Room for the rest if it goes on alike, but noise shows all of its few cells at the start.
+            growth = min(_GROWTH, max(2, 1.05 * expected / done))
+            self._grow(min(int(growth * self.used), self.used + expected - done))
+
+    def add(self, other: "_Cells") -> None:
+        if self.used + other.used > self.cells.shape[1]:
+            self._grow(self.used + other.used)
+        self.used = _merge(other.cells, other.used, *self.slots, self.cells, self.used)
+
+    def _grow(self, room: int) -> None:
+        old, self.cells = self.cells, np.empty((3, room), np.int64)
+        self.slots = hash_slots(room, spare=_SMALL * _SMALL)
+        if self.used:
+            _merge(old, self.used, *self.slots, self.cells, 0)
 
 
-def _slots(cells: np.ndarray) -> tuple[np.ndarray, int]:
-    return hash_slots(len(cells), spare=_SMALL * _SMALL)
-
-
-def _table(found: list[np.ndarray], ignored: np.ndarray, ordered: bool) -> Contingency:
+def _table(found: list[_Cells], ignored: np.ndarray, ordered: bool) -> Contingency:
     """One table from the cells of a map's parts."""
-    cells = found[0]
-    if len(found) > 1:
-        cells = np.concatenate(found)
-        cells = cells[: _index(*_slots(cells), cells, len(cells))]
+    first, *others = found
+    for other in others:
+        first.add(other)
+    cells = first.cells[:, : first.used]
+    if 2 * first.used < first.cells.shape[1]:  # a view would keep all the room
+        cells = cells.copy()
     if len(ignored):
-        cells = cells[~np.isin(cells[:, _ANNOTATED], ignored)]
-    rows, columns, counts = cells.T
+        cells = cells.compress(~np.isin(cells[_ANNOTATED], ignored), 1)
+    rows, columns, counts = cells
     if not len(counts):
         return Contingency(rows, columns, counts)
     rows, columns = _numbered(rows, ordered), _numbered(columns, ordered)
@@ -71,78 +86,80 @@ def _table(found: list[np.ndarray], ignored: np.ndarray, ordered: bool) -> Conti
 
 
 def _numbered(labels: np.ndarray, without_gaps: bool) -> np.ndarray:
-    """Numbers from 0 in the order of the labels, at most a few times as high as those are many."""
+    """Numbers from 0 in the order of the labels, at most a few times as high as those are many. May reuse them."""
     low, high = int(labels.min()), int(labels.max())
     if high - low > 2 * len(labels) + _FIRST_ROOM:
         return np.unique(labels, return_inverse=True)[1].astype(np.int64, copy=False)
-    numbers = labels - np.int64(low)
+    labels -= np.int64(low)
     if not without_gaps:
-        return numbers
+        return labels
     present = np.zeros(high - low + 1, np.bool_)
-    present[numbers] = True
-    return present.cumsum(dtype=np.int64)[numbers] - 1
+    present[labels] = True
+    return present.cumsum(dtype=np.int64)[labels] - 1
 
 
 @kernel
-def _index(slots: Any, shift: int, cells: Any, count: int) -> int:
-    """Enter the first `count` cells in empty slots, and merge those that are equal. Returns how many are left."""
-    used = 0
+def _merge(more: Any, count: int, slots: Any, shift: int, cells: Any, used: int) -> int:
+    """Add the first `count` of `more` to the `used` cells, which must have room. Returns their new number."""
     for i in range(count):
         if i + _AHEAD < count:
-            prefetch(slots, _hash(cells[i + _AHEAD, _PREDICTED], cells[i + _AHEAD, _ANNOTATED], shift))
-        predicted, annotated, pixels = cells[i, _PREDICTED], cells[i, _ANNOTATED], cells[i, _COUNT]
-        used = _add(
-            slots, _find(slots, cells, shift, predicted, annotated), cells, used, predicted, annotated, pixels
-        )
+            prefetch(slots, _hash(more[_PREDICTED, i + _AHEAD], more[_ANNOTATED, i + _AHEAD]) >> np.uint64(shift))
+        used = _add(slots, shift, cells, used, more[_PREDICTED, i], more[_ANNOTATED, i], more[_COUNT, i])
     return used
 
 
 @kernel
 def _count(a: Any, b: Any, start: int, slots: Any, shift: int, cells: Any, used: int) -> tuple[int, int]:
     """Add pixels from `start` on to the `used` cells, while there is room. Returns how far both have got."""
+    room, counts, small = cells.shape[1], cells[_COUNT], slots[len(slots) - _SMALL * _SMALL :]
     for block in range(start + 1, len(a) + 1, SCAN):
         ends = run_ends(a, block, len(a) - block) | run_ends(b, block, len(a) - block)
         while ends:
             stop = block + lowest_bit(ends)
             ends &= ends - 1
-            if len(cells) > _CACHED and start + _AHEAD < len(a):
-                prefetch(slots, _hash(a[start + _AHEAD], b[start + _AHEAD], shift))
-            predicted, annotated = a[np.uint64(start)], b[np.uint64(start)]
-            slot = _find(slots, cells, shift, predicted, annotated)
-            if used == len(cells) and slots[slot] == 0:
+            predicted, annotated = np.int64(a[np.uint64(start)]), np.int64(b[np.uint64(start)])
+            is_small = 0 <= predicted | annotated < _SMALL
+            held = small[np.uint64(annotated * _SMALL + predicted)] if is_small else np.uint32(0)
+            if held:  # the usual case, in as few steps as possible
+                counts[held - np.uint64(1)] += stop - start
+            elif used == room:
                 return used, start
-            used = _add(slots, slot, cells, used, predicted, annotated, stop - start)
+            else:
+                if room > _CACHED:
+                    ahead = np.uint64(min(start + 2 * _AHEAD, len(a) - 1))
+                    prefetch(slots, _hash(np.int64(a[ahead]), np.int64(b[ahead])) >> np.uint64(shift))
+                used = _add(slots, shift, cells, used, predicted, annotated, stop - start)
             start = stop
     return used, start
 
 
 @helper
-def _add(slots: Any, slot: Any, cells: Any, used: int, predicted: int, annotated: int, pixels: int) -> int:
-    """Add pixels to a slot's cell, which may be a new one. Returns the number of cells."""
-    if slots[slot] == 0:
-        cells[used, _PREDICTED], cells[used, _ANNOTATED], cells[used, _COUNT] = predicted, annotated, 0
-        used += 1
-        slots[slot] = used
-    cells[slots[slot] - np.uint64(1), _COUNT] += pixels
-    return used
+def _add(slots: Any, shift: int, cells: Any, used: int, predicted: int, annotated: int, pixels: int) -> int:
+    """Add pixels to the cell of two labels, which may be a new one. Returns the number of cells."""
+    last = len(slots) - _SMALL * _SMALL - 1  # also the mask of a slot's low bits
+    if 0 <= predicted | annotated < _SMALL:
+        slot, tag = last + 1 + annotated * _SMALL + predicted, 0
+    else:
+        hashed = _hash(predicted, annotated)
+        slot, tag = np.int64(hashed >> np.uint64(shift)), np.int64(np.uint32(hashed)) & ~last
+        while slots[np.uint64(slot)]:
+            held = np.int64(slots[np.uint64(slot)])
+            if held & ~last == tag:
+                cell = np.uint64((held & last) - 1)
+                if cells[_PREDICTED, cell] == predicted and cells[_ANNOTATED, cell] == annotated:
+                    break
+            slot = (slot + 1) & last
+    held = np.int64(slots[np.uint64(slot)])
+    if held:
+        cells[_COUNT, np.uint64((held & last) - 1)] += pixels
+        return used
+    cell = np.uint64(used)
+    cells[_PREDICTED, cell], cells[_ANNOTATED, cell], cells[_COUNT, cell] = predicted, annotated, pixels
+    slots[np.uint64(slot)] = tag | (used + 1)
+    return used + 1
 
 
 @helper
-def _find(slots: Any, cells: Any, shift: int, predicted: int, annotated: int) -> Any:
-    """The slot that holds one more than this cell's row in `cells`, or the empty one where it belongs."""
-    hashed = len(slots) - _SMALL * _SMALL
-    if 0 <= np.int64(predicted) | np.int64(annotated) < _SMALL:
-        return np.uint64(hashed + annotated * _SMALL + predicted)
-    slot = _hash(predicted, annotated, shift)
-    while slots[slot] != 0:
-        cell = slots[slot] - np.uint64(1)
-        if cells[cell, _PREDICTED] == predicted and cells[cell, _ANNOTATED] == annotated:
-            break
-        slot = (slot + np.uint64(1)) & np.uint64(hashed - 1)
-    return slot
-
-
-@helper
-def _hash(predicted: int, annotated: int, shift: int) -> Any:
-    mixed = np.uint64(np.int64(predicted)) * GOLDEN
-    return (((mixed ^ (mixed >> np.uint64(32))) + np.uint64(np.int64(annotated))) * GOLDEN) >> np.uint64(shift)
+def _hash(predicted: int, annotated: int) -> Any:
+    mixed = np.uint64(predicted) * GOLDEN
+    return ((mixed ^ (mixed >> np.uint64(32))) + np.uint64(annotated)) * GOLDEN

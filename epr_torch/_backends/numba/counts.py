@@ -2,7 +2,7 @@
 
 A kernel walks a band of anchor rows in strips one vector wide, down rows that are one step apart. Those
 rows are each other's partners, so nearly every load hits the first-level cache. Counts gather in the
-lanes, and move to integers before a lane can overflow.
+lanes, so a strip lists only as many offsets at a time as a lane can count.
 """
 
 import math
@@ -15,21 +15,25 @@ import numpy as np
 from epr_torch._awps.pairs import Window, families, offset_table
 from epr_torch._backends.numba.relabel import Relabelled
 from epr_torch._backends.numba.runtime import Kernel, helper
-from epr_torch._backends.numba.simd import lanes_of, load, minimum, splat, total
+from epr_torch._backends.numba.simd import lanes_of
 from epr_torch._backends.numba.slices import Stack, lay_out, position, stacks
 from epr_torch._backends.numba.threads import parts, run
+from epr_torch._backends.numba.votes import DY, JUMP, PAIRS, add_agreement, add_table, add_terms
 
-# The rows of a strip's list of offsets: the distance to the partner in the indices and in rows, and a
-# running count of the pairs inside the image.
-_JUMP, _DY, _PAIRS = range(3)
+_MOST_OFFSETS = 1 << 9
 
 
 def count(
     kernel: Kernel, preds: Relabelled, target: Relabelled, windows: Sequence[Window], threads: int
 ) -> np.ndarray:
-    """Run `table` or `terms` on a few volumes of one size, each in its window. Gives a row for each."""
+    """Run one of this module's kernels on a few volumes of one size, each in its window. Gives their rows."""
     dtype = np.promote_types(preds.flat.dtype, target.flat.dtype)
     every = [stack for axis in families(target.shape) for stack in stacks(target.shape, axis)]
+    # The offsets at a time. A lane adds up two vectors' votes, or for the terms all annotators'.
+    room = min(
+        (256**dtype.itemsize - 1) // (target.shape[0] // len(windows) if kernel is terms else 2), _MOST_OFFSETS
+    )
+    ignores = None if target.complete else True
     share = threads if len(every) == 1 else 1
 
     def count_stack(stack: Stack) -> np.ndarray:
@@ -42,149 +46,85 @@ def count(
     def count_band(
         predicted: np.ndarray, annotated: np.ndarray, stack: Stack, band: tuple[int, int]
     ) -> np.ndarray:
-        sums = np.zeros((len(windows), 4 if kernel is table else 5), np.int64)
+        sums = np.zeros((len(windows), 5 if kernel is terms else 4), np.int64)
+        strip = np.empty((3, room + 1), np.int64)
         for i, window in enumerate(windows):
             grid = window.grid(stack.axis)
             offsets = offset_table(grid)
             # The stride is the least multiple of the step that keeps a row's parity.
             geometry = stack.height, stack.width, stack.pitch, stack.length, math.lcm(grid.step_y, 2), *band
-            strip = np.empty((3, len(offsets)), np.int64)
-            kernel(predicted[i], annotated[i], target.complete, offsets, strip, geometry, sums[i])
+            kernel(predicted[i], annotated[i], ignores, offsets, strip, geometry, sums[i])
         return sums
 
     return reduce(np.add, run(count_stack, [(stack,) for stack in every], threads))
 
 
 def _walk(add: Callable[..., None]) -> Kernel:
-    """The kernel that calls `add` for each vector of anchors, with the first `n` offsets of their strip.
+    """The kernel that calls a function of `votes` for each two vectors of anchors.
 
     Numba's cache knows a closure by its pickle, which is stable only if `add` can be found under its own name.
     """
 
-    def walk(preds: Any, target: Any, complete: bool, offsets: Any, strip: Any, geometry: Any, sums: Any) -> None:
+    def walk(preds: Any, target: Any, ignores: Any, offsets: Any, strip: Any, geometry: Any, sums: Any) -> None:
         height, width, pitch, length, stride, top, bottom = geometry
-        lanes = lanes_of(preds)
+        lanes, down = lanes_of(preds), 2 * stride * pitch
         for parity in range(2):
             for x in range(parity, width, 2 * lanes):
-                listed = _list_offsets(offsets, x, lanes, width, pitch, strip)
-                for origin in range(0, len(preds), length):
-                    for first in range(top + ((top ^ parity) & 1), min(top + stride, bottom), 2):
-                        n = listed
-                        for y in range(first, bottom, stride):
-                            while n and y + strip[_DY, n - 1] >= height:
-                                n -= 1
-                            if n:
-                                add(preds, target, complete, origin + position(y, x, pitch), strip, n, sums)
+                done = 0
+                while done < len(offsets):
+                    listed, done = _list_offsets(offsets, done, x, lanes, width, pitch, strip)
+                    shared = 0
+                    while shared < listed and strip[JUMP, shared] != strip[JUMP, 0] + down:
+                        shared += 1
+                    for origin in range(0, len(preds), length):
+                        for y in range(top + ((top ^ parity) & 1), min(top + stride, bottom), 2):
+                            here, n = origin + position(y, x, pitch), listed
+                            while y < bottom:
+                                n = _inside(strip, n, height - y)
+                                m = _inside(strip, n, height - y - stride) if y + stride < bottom else 0
+                                add(
+                                    preds,
+                                    target,
+                                    ignores,
+                                    (here, here + down if m else here),
+                                    (n, m),
+                                    strip,
+                                    shared,
+                                    sums,
+                                )
+                                y, here = y + 2 * stride, here + 2 * down
 
     walk.__qualname__ = add.__qualname__  # which names the cache's files
     return Kernel(walk)
 
 
-@helper
-def _add_table(preds: Any, target: Any, complete: bool, here: int, strip: Any, n: int, sums: Any) -> None:
-    """n00, n01, n10 and n11."""
-    lanes, room = lanes_of(preds), _largest(preds)
-    zero, predicted = splat(preds, 0, lanes), load(preds, here, lanes)
-    for start in range(0, n, room):
-        stop, origin, j = min(start + room, n), 0, 0
-        while origin < len(target):
-            label = load(target, origin + here, lanes)
-            silent = together = joined = both = zero
-            # Three loops, since a comparison must not cross a branch.
-            if not complete:
-                for o in range(start, stop):
-                    there = here + strip[_JUMP, np.uint64(o)]
-                    other = load(target, origin + there, lanes)
-                    same = (load(preds, there, lanes) == predicted) & (other != zero)
-                    silent -= other == zero
-                    together -= other == label
-                    joined -= same
-                    both -= same & (other == label)
-            elif origin == 0:  # the padding differs from every label and every prediction
-                for o in range(start, stop):
-                    there = here + strip[_JUMP, np.uint64(o)]
-                    agrees, same = load(target, there, lanes) == label, load(preds, there, lanes) == predicted
-                    together -= agrees
-                    joined -= same
-                    both -= agrees & same
-            else:  # the annotators vote on the same pairs, so j is known from the first
-                for o in range(start, stop):
-                    there = here + strip[_JUMP, np.uint64(o)]
-                    agrees = load(target, origin + there, lanes) == label
-                    together -= agrees
-                    both -= agrees & (load(preds, there, lanes) == predicted)
-            if not complete or origin == 0:
-                j = total(joined & (label != zero))
-            t, n11 = total(together & (label != zero)), total(both & (label != zero))
-            if complete:
-                votes = strip[_PAIRS, stop - 1] - (strip[_PAIRS, start - 1] if start else 0)
-            else:
-                votes = total((splat(preds, stop - start, lanes) - silent) & (label != zero))
-            sums[0] += votes - t - j + n11
-            sums[1] += j - n11
-            sums[2] += t - n11
-            sums[3] += n11
-            origin += len(preds)
+agreement, table, terms = _walk(add_agreement), _walk(add_table), _walk(add_terms)
 
 
 @helper
-def _add_terms(preds: Any, target: Any, complete: bool, here: int, strip: Any, n: int, sums: Any) -> None:
-    """RPP's, RMM's and RPM's sums, the votes, and the pairs with a vote. A lane must hold K."""
-    lanes, room = lanes_of(preds), _largest(preds) // (len(target) // len(preds))
-    zero = splat(preds, 0, lanes)
-    for start in range(0, n, room):
-        rpp = rmm = size = votes = voted = zero
-        for o in range(start, min(start + room, n)):
-            there = here + strip[_JUMP, np.uint64(o)]
-            together, voting = tally(target, len(preds), here, there, zero)
-            # w is `together - apart`: taking off the smaller leaves |w| on the winning side.
-            tied = minimum(together, voting - together)
-            joined = load(preds, here, lanes) == load(preds, there, lanes)
-            rpp += (together - tied) & joined
-            rmm += (voting - together - tied) & (joined == zero)
-            size += voting - tied - tied
-            votes += voting
-            voted -= voting != zero
-        sums[0] += total(rpp)
-        sums[1] += total(rmm)
-        sums[2] -= total(size - rpp - rmm)
-        sums[3] += total(votes)
-        sums[4] += total(voted)
+def _list_offsets(
+    offsets: Any, start: int, x: int, lanes: int, width: int, pitch: int, strip: Any
+) -> tuple[int, int]:
+    """List, by rising dy and while there is room, the offsets that take an anchor of a strip into the image.
 
-
-table, terms = _walk(_add_table), _walk(_add_terms)
-
-
-@helper
-def tally(target: Any, length: int, here: int, there: int, zero: Any) -> Any:
-    """For as many pairs as `zero` has lanes: how many annotators put each together, and how many vote at all."""
-    lanes = lanes_of(zero)
-    together = voting = zero
-    origin = 0
-    while origin < len(target):
-        a, b = load(target, origin + here, lanes), load(target, origin + there, lanes)
-        kept = (a != zero) & (b != zero)
-        voting -= kept
-        together -= kept & (a == b)
-        origin += length
-    return together, voting
-
-
-@helper
-def _largest(indices: Any) -> int:
-    return (1 << (8 * indices.itemsize)) - 1
-
-
-@helper
-def _list_offsets(offsets: Any, x: int, lanes: int, width: int, pitch: int, strip: Any) -> int:
-    """List the offsets that take some anchor of a strip to a column inside the image, by rising dy."""
-    n = pairs = 0
-    for o in range(len(offsets)):
+    Returns how many are listed, and the first that is left.
+    """
+    n = strip[PAIRS, 0] = 0
+    for o in range(start, len(offsets)):
         dy, dx = offsets[o, 1], offsets[o, 2]
         inside = min(lanes, (width - x - max(dx, 0) + 1) >> 1) - max(0, (1 - x - dx) >> 1)
         if offsets[o, 0] == x & 1 and inside > 0:
-            pairs += inside
-            strip[_JUMP, n] = position(dy, x + dx, pitch) - position(0, x, pitch)
-            strip[_DY, n], strip[_PAIRS, n] = dy, pairs
+            if n + 1 == strip.shape[1]:
+                return n, o
+            strip[JUMP, n], strip[DY, n] = position(dy, x + dx, pitch) - position(0, x, pitch), dy
+            strip[PAIRS, n + 1] = strip[PAIRS, n] + inside
             n += 1
+    return n, len(offsets)
+
+
+@helper
+def _inside(strip: Any, n: int, rows: int) -> int:
+    """How many of the first `n` offsets reach down fewer than so many rows."""
+    while n and strip[DY, np.uint64(n - 1)] >= rows:
+        n -= 1
     return n

@@ -7,20 +7,23 @@ number of threads.
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from epr_torch._awps.pairs import Grid, offset_table
-from epr_torch._backends.numba.counts import tally
 from epr_torch._backends.numba.memory import aligned_zeros, flat_view
 from epr_torch._backends.numba.probabilities import LANES, dot, read_rows, softmax_backward, write_row
 from epr_torch._backends.numba.runtime import helper, kernel
-from epr_torch._backends.numba.simd import convert, load, splat, store, total
+from epr_torch._backends.numba.simd import convert, load, select, splat, store, total
 from epr_torch._backends.numba.slices import Stack, position
+from epr_torch._backends.numba.votes import tally
 
 # The partners whose weights are listed at a time. With more, their rows would leave the first-level cache.
 _CHUNK = 32
+# With one annotator and at most so many classes, all their sums fit in registers and no weight is listed.
+_FEW = 4
 # A slice with at most so many class scores stays in the cache whole.
 _SMALL = 1 << 16
 # A band also reads the rows that its window reaches, so it is this many windows high.
@@ -60,7 +63,7 @@ def band_overlaps(
 
     `target` is laid out, and a signed lane of it must hold K.
     """
-    offsets, dtype, classes, step = offset_table(grid), scores.gradient.dtype, len(scores.values), own[0].step
+    dtype, classes, step = scores.gradient.dtype, len(scores.values), own[0].step
     reach = (grid.count_y - 1) * grid.step_y
     read = [
         range(max(rows.start - reach, rows.start % step), min(rows.stop + reach, stack.height), step)
@@ -69,15 +72,15 @@ def band_overlaps(
     # The distance from one class to the next, and from one half row to the next. Classes are taken in twos.
     blocks = math.ceil(stack.width / (2 * LANES))
     line = (blocks + 1) * LANES
-    half = (classes + classes % 2) * line
+    are_few = classes <= _FEW and len(target) == stack.slices * stack.length
+    half = (_FEW if are_few else classes + classes % 2) * line
     shape = classes, stack.height, stack.width, line, half
 
     p = aligned_zeros(LANES + 2 * max(map(len, read)) * half, dtype)
-    partners, lengths = np.empty((4 * _LISTS, len(offsets), 4), np.int64), np.empty(4 * _LISTS, np.int64)
-    _list_partners(offsets, step, stack.pitch, half, partners, lengths)
     listed = blocks * _CHUNK
     weighed = aligned_zeros(listed * LANES, dtype), np.empty(listed, np.int64), np.empty(blocks, np.int64)
-    scratch = aligned_zeros(2 * half, dtype), weighed, partners, lengths
+    way = (True, None) if are_few else (None, weighed)
+    scratch = aligned_zeros(2 * half, dtype), *_partners(grid, step, stack.pitch, half)
     values, (per_class, per_slice, per_row, _) = flat_view(scores.values)
     gradient, strides = flat_view(scores.gradient) if scores.gradient.size else (scores.gradient.ravel(), (0,) * 4)
 
@@ -91,25 +94,38 @@ def band_overlaps(
         for rows, near in zip(own, read, strict=True):
             read_rows(values, source, scores.is_half, scores.from_logits, p, shape, (near.start, near.stop, step))
             at, band = LANES + 2 * half * near.index(rows.start), (rows.start, min(rows.stop, stack.height), step)
-            found.append(_overlap(p, at, scores.from_logits, out, target, ratio, layout, scratch, shape, band))
+            found.append(
+                _overlap(
+                    p,
+                    at,
+                    scores.from_logits,
+                    out,
+                    target,
+                    ratio,
+                    layout,
+                    scratch,
+                    *way,
+                    shape,
+                    band,
+                )
+            )
     return found
 
 
-@kernel
-def _list_partners(offsets: Any, step: int, pitch: int, half: int, partners: Any, lengths: Any) -> None:
-    """The lists for each parity of a pixel's row and column, by rising |dy|. `p` holds every `step`-th row."""
-    for i in range(len(lengths)):
-        y, x, kind, n = i // _LISTS >> 1, i // _LISTS & 1, i % _LISTS, 0
-        for o in range(len(offsets)):
-            sweep, sign = offsets[o, 0], -1 if kind else 1
-            dy, dx = sign * offsets[o, 1], sign * offsets[o, 2]
-            anchor_y, anchor_x = (y + dy, x + dx) if kind else (y, x)
-            if anchor_y & 1 == sweep and anchor_x & 1 == sweep and (kind == 0 or kind == 1 + sweep):
-                partners[i, n, _DY], partners[i, n, _DX] = dy, dx
-                partners[i, n, _IN_INDICES] = position(dy, x + dx, pitch) - position(0, x, pitch)
-                partners[i, n, _IN_P] = (2 * (dy // step) + ((x + dx) & 1) - x) * half + ((x + dx) >> 1)
-                n += 1
-        lengths[i] = n
+@lru_cache(maxsize=32)
+def _partners(grid: Grid, step: int, pitch: int, half: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lists for each parity of a pixel's row and column, one after the other, and where each starts.
+
+    Each goes by rising |dy|. `p` holds every `step`-th row.
+    """
+    sweep, down, across = offset_table(grid).T
+    y, x, kind = np.indices((2, 2, _LISTS), np.int64).reshape(3, -1, 1)
+    dy, dx = np.where(kind, -down, down), np.where(kind, -across, across)
+    anchor_y, anchor_x = np.where(kind, y + dy, y), np.where(kind, x + dx, x)
+    listed = (anchor_y & 1 == sweep) & (anchor_x & 1 == sweep) & ((kind == 0) | (kind == 1 + sweep))
+    in_indices = position(dy, x + dx, pitch) - position(0, x, pitch)
+    in_p = (2 * (dy // step) + ((x + dx) & 1) - x) * half + ((x + dx) >> 1)
+    return np.stack([dy, dx, in_indices, in_p], -1)[listed], np.append(0, listed.sum(1).cumsum(dtype=np.int64))
 
 
 @kernel
@@ -122,11 +138,16 @@ def _overlap(
     ratio: float,
     layout: Any,
     scratch: Any,
+    few: Any,
+    weighed: Any,
     shape: Any,
     rows: Any,
 ) -> float:
-    """The overlap of a band whose first row is `at` in `p`."""
-    grad_p, weighed, partners, lengths = scratch
+    """The overlap of a band whose first row is `at` in `p`.
+
+    Either `few` or `weighed` is None, so that Numba compiles only the other way to gather.
+    """
+    grad_p, partners, starts = scratch
     gradient, first, per_class, per_row, add = out
     origin, pitch, length = layout
     classes, height, width, line, half = shape
@@ -139,14 +160,19 @@ def _overlap(
             # The value needs each pair once only, from its anchor.
             for kind in range(_LISTS if len(gradient) else 1):
                 which = (2 * (y & 1) + parity) * _LISTS + kind
-                count = lengths[which]
-                while count and not 0 <= y + partners[which, count - 1, _DY] < height:
-                    count -= 1
-                for start in range(0, count, _CHUNK):
-                    chunk = partners[which, start : min(start + _CHUNK, count)]
-                    _weigh(target, ratio, length, here, parity, width, chunk, weighed)
-                    for c in range(own, own + half, 2 * line):
-                        _gather(p, at + c, line, weighed, grad_p, c)
+                stop = starts[which + 1]
+                while stop > starts[which] and not 0 <= y + partners[stop - 1, _DY] < height:
+                    stop -= 1
+                for start in range(starts[which], stop, _CHUNK):
+                    chunk = partners[start : min(start + _CHUNK, stop)]
+                    if few is not None:
+                        _weigh_and_gather(
+                            target, ratio, here, parity, width, chunk, p, at + own, line, grad_p, own
+                        )
+                    if weighed is not None:
+                        _weigh(target, ratio, length, here, parity, width, chunk, weighed)
+                        for c in range(own, own + half, 2 * line):
+                            _gather(p, at + c, line, weighed, grad_p, c)
                 if kind == 0:
                     for i in range(own, own + line - LANES, LANES):
                         overlap += total(dot(p, at + i, grad_p, i, classes, line))
@@ -194,3 +220,40 @@ def _gather(p: Any, at: int, line: int, weighed: Any, grad_p: Any, to: int) -> N
         store(grad_p, to, first)
         store(grad_p, to + line, second)
         start, at, to = ends[block], at + LANES, to + LANES
+
+
+@helper
+def _weigh_and_gather(
+    target: Any,
+    ratio: float,
+    here: int,
+    x: int,
+    width: int,
+    partners: Any,
+    p: Any,
+    at: int,
+    line: int,
+    grad_p: Any,
+    to: int,
+) -> None:
+    """`_weigh` and `_gather` in one pass, for one annotator and `_FEW` classes."""
+    zero, ratios = splat(target, 0, LANES), splat(p, ratio, LANES)
+    for _ in range(0, line - LANES, LANES):
+        a, b = load(grad_p, to, LANES), load(grad_p, to + line, LANES)
+        c, d = load(grad_p, to + 2 * line, LANES), load(grad_p, to + 3 * line, LANES)
+        label = load(target, here, LANES)
+        apart = label != zero  # -1 where this pixel has a label
+        for o in range(len(partners)):
+            if -2 * LANES < x + partners[o, _DX] < width:
+                other = load(target, here + partners[o, _IN_INDICES], LANES)
+                w = convert(p, select(other == label, zero - apart, apart) & (other != zero))
+                if ratio != 1:
+                    w = select(w, w * ratios, w)
+                there = at + partners[o, _IN_P]
+                a, b = a + w * load(p, there, LANES), b + w * load(p, there + line, LANES)
+                c, d = c + w * load(p, there + 2 * line, LANES), d + w * load(p, there + 3 * line, LANES)
+        store(grad_p, to, a)
+        store(grad_p, to + line, b)
+        store(grad_p, to + 2 * line, c)
+        store(grad_p, to + 3 * line, d)
+        at, to, here, x = at + LANES, to + LANES, here + LANES, x + 2 * LANES

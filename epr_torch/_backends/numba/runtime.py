@@ -25,10 +25,10 @@ class Kernel:
     raise, so any error comes from building it.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], nogil: bool = True) -> None:
         # Numba's cache notices a change to the kernel's own file only, not to the helpers that it inlines.
         function.__qualname__ += f"_{_sources_checksum():08x}"
-        self._compiler = partial(numba.njit, function, nogil=True, **_OPTIONS)
+        self._compiler = partial(numba.njit, function, nogil=nogil, **_OPTIONS)
         try:
             self.compiled = self._compiler(cache=True)
         except RuntimeError:  # no folder is writable
@@ -53,6 +53,8 @@ class Kernel:
 
 
 kernel = Kernel  # as a decorator
+# For a kernel that takes less time than getting the GIL back from another thread would.
+brief_kernel = partial(Kernel, nogil=False)
 
 
 @cache

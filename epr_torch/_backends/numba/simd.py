@@ -74,6 +74,7 @@ _define((operator.mul,), ir.IRBuilder.mul, lambda b, x, y: b.fmul(x, y, flags=FU
 _define((operator.truediv,), None, ir.IRBuilder.fdiv)
 _define((operator.and_,), ir.IRBuilder.and_)
 _define((operator.or_, operator.ior), ir.IRBuilder.or_)
+_define((operator.xor,), ir.IRBuilder.xor)
 _define((operator.eq,), lambda b, x, y: b.sext(b.icmp_unsigned("==", x, y), x.type))
 _define((operator.ne,), lambda b, x, y: b.sext(b.icmp_unsigned("!=", x, y), x.type))
 _define((operator.gt,), lambda b, x, y: b.sext(b.icmp_signed(">", x, y), x.type))
@@ -202,10 +203,11 @@ def convert(typing: Any, array: Any, vector: Any) -> Any:
 
 @intrinsic
 def select(typing: Any, mask: Any, a: Any, b: Any) -> Any:
-    """The lanes of `a` where a comparison holds, and those of `b` elsewhere."""
+    """The lanes of `a` where `mask` is negative, as a comparison is where it holds, and those of `b` elsewhere."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.icmp_signed("<", args[0], args[0].type(None)), args[1], args[2])
+        compare = builder.fcmp_ordered if isinstance(mask.dtype, types.Float) else builder.icmp_signed
+        return builder.select(compare("<", args[0], args[0].type(None)), args[1], args[2])
 
     return (a(mask, a, b), codegen) if a == b else None
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from epr_torch._backends.numba.relabel import OVERHANG, Relabelled
-from epr_torch._backends.numba.runtime import helper, kernel
+from epr_torch._backends.numba.runtime import brief_kernel, helper, kernel
 from epr_torch._backends.numba.simd import VECTOR_BYTES, convert, load, splat, store, unzip
 
 _PAD = VECTOR_BYTES
@@ -58,7 +58,11 @@ def lay_out(indices: Relabelled, stack: Stack, dtype: np.dtype) -> np.ndarray:
     slices, rows, columns = (strides[side] for side in _ORDERS[stack.axis])
     out = np.empty(maps * stack.slices * stack.length, dtype)
     shape, steps = (maps, stack.slices, stack.height, stack.width), (depth * height * width, slices, rows, columns)
-    _lay_out(indices.flat, stack.first * slices, shape, steps, out, stack.pitch, stack.length)
+    if columns == 1:
+        _lay_out_rows(indices.flat, stack.first * slices, shape, steps, out, stack.pitch, stack.length)
+    else:
+        out.fill(0)
+        _lay_out_columns(indices.flat, stack.first * slices, shape, steps, out, stack.pitch, stack.length)
     return out
 
 
@@ -68,30 +72,35 @@ def position(y: int, x: int, pitch: int) -> int:
     return _PAD + (2 * y + (x & 1)) * pitch + (x >> 1)
 
 
-@kernel
-def _lay_out(indices: Any, first: int, shape: Any, strides: Any, out: Any, pitch: int, length: int) -> None:
+@brief_kernel
+def _lay_out_rows(indices: Any, first: int, shape: Any, strides: Any, out: Any, pitch: int, length: int) -> None:
+    """For slices whose rows are contiguous. It writes the padding too."""
     maps, slices, height, width = shape
     padding = splat(out, 0, _PAD)
+    for i in range(maps * slices):
+        store(out, i * length, padding)
+        row, even = first + i // slices * strides[0] + i % slices * strides[1], i * length + _PAD
+        for _ in range(height):
+            odd = even + pitch
+            for x in range(0, width, 2 * _LANES):
+                evens, odds = unzip(load(indices, row + x, _LANES), load(indices, row + x + _LANES, _LANES))
+                store(out, even + (x >> 1), convert(out, evens))
+                store(out, odd + (x >> 1), convert(out, odds))
+            store(out, odd - _PAD, padding)
+            store(out, odd + (width >> 1), padding)
+            store(out, odd + pitch - _PAD, padding)
+            row, even = row + strides[2], odd + pitch
+
+
+@kernel
+def _lay_out_columns(
+    indices: Any, first: int, shape: Any, strides: Any, out: Any, pitch: int, length: int
+) -> None:
+    """For the slices across a volume's last axis."""
+    maps, slices, height, width = shape
     for k in range(maps):
         for y in range(height):
             for s in range(slices):
-                row = first + k * strides[0] + s * strides[1] + y * strides[2]
-                even = (k * slices + s) * length + position(y, 0, pitch)
-                odd = even + pitch
-                if strides[3] == 1:
-                    for x in range(0, width, 2 * _LANES):
-                        evens, odds = unzip(
-                            load(indices, row + x, _LANES), load(indices, row + x + _LANES, _LANES)
-                        )
-                        store(out, even + (x >> 1), convert(out, evens))
-                        store(out, odd + (x >> 1), convert(out, odds))
-                else:
-                    for x in range(width):
-                        out[np.uint64(even + (x & 1) * pitch + (x >> 1))] = indices[
-                            np.uint64(row + x * strides[3])
-                        ]
-                if y == 0:
-                    store(out, even - _PAD, padding)
-                store(out, odd - _PAD, padding)
-                store(out, odd + (width >> 1), padding)
-                store(out, odd + pitch - _PAD, padding)
+                row, origin = first + k * strides[0] + s * strides[1] + y * strides[2], (k * slices + s) * length
+                for x in range(width):
+                    out[np.uint64(origin + position(y, x, pitch))] = indices[np.uint64(row + x * strides[3])]

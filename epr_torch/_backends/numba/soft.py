@@ -9,7 +9,7 @@ from epr_torch._backends.contract import apart_total
 from epr_torch._backends.numba import counts
 from epr_torch._backends.numba.memory import large_empty
 from epr_torch._backends.numba.overlap import Scores, band_overlaps, bands
-from epr_torch._backends.numba.relabel import Relabelled
+from epr_torch._backends.numba.relabel import OVERHANG, Relabelled
 from epr_torch._backends.numba.slices import Stack, lay_out, stacks
 from epr_torch._backends.numba.threads import run
 
@@ -30,19 +30,21 @@ def image_sums(
     values = (preds.view(torch.int16) if preds.element_size() == 2 else preds).numpy()
     wide = np.dtype(np.float64 if preds.dtype == torch.float64 else np.float32)
     axes = families(preds.shape)
-    # The annotators' side of the table is the same for any prediction, so the first of them serves as one.
-    anyone = target._replace(shape=(1, *target.shape[1:]))
-    n00, n01, n10, n11 = counts.count(counts.table, anyone, target, [window], threads)[0].tolist()
-    together, apart = n10 + n11, apart_total(n10 + n11, n00 + n01, balanced)
-    ratio = apart / (n00 + n01) if apart else 1.0
+    # One region agrees with every vote for "together", and with no other.
+    one_region = Relabelled(np.ones(preds[0].numel() + OVERHANG, np.uint8), (1, *preds.shape[1:]))
+    together, apart, _, _ = counts.count(counts.agreement, one_region, target, [window], threads)[0].tolist()
+    weighed = apart_total(together, apart, balanced)
+    ratio = weighed / apart if apart else 1.0
 
     def stack_sums(stack: Stack, threads: int) -> list[float]:
         source = stack.of(values)
         own = np.empty(0, wide) if gradient is None else stack.of(gradient.numpy())
         # The first family writes the gradient, and the others add to it. Rows with gaps go through copies.
         add, is_copy = stack.axis != axes[0], own.size and own.strides[-1] != own.itemsize
-        out = np.empty(own.shape, wide) if is_copy else own
-        source = source if source.strides[-1] == source.itemsize else source.copy()
+        out = _empty_by_row(own.shape, wide) if is_copy else own
+        if source.strides[-1] != source.itemsize:
+            source, strided = _empty_by_row(source.shape, source.dtype), source
+            source[...] = strided
         scores = Scores(source, preds.dtype == torch.float16, from_logits, out, add and not is_copy)
         indices, grid = lay_out(target, stack, target.flat.dtype), window.grid(stack.axis)
         every = bands(len(preds), stack, grid)
@@ -60,7 +62,13 @@ def image_sums(
         found += run(stack_sums, [(stack, threads if len(family) == 1 else 1) for stack in family], threads)
     # Sorted, the sum is the same however the threads shared the rows.
     overlap = float(np.sort(np.concatenate(found, dtype=np.float64)).sum())
-    return overlap, together - apart, together + apart
+    return overlap, together - weighed, together + weighed
+
+
+def _empty_by_row(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """A (C, slices, H, W) array with H outermost in memory. NumPy then copies row by row, inside the cache."""
+    classes, slices, height, width = shape
+    return np.empty((height, classes, slices, width), dtype).transpose(1, 2, 0, 3)
 
 
 def scale(gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Tensor:

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from epr_torch._backends.numba import openmp
+
 T = TypeVar("T")
 
 # Below this many pixels, waking a thread costs more than it saves.
@@ -40,26 +42,36 @@ def run(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], threads: i
     queue = deque(enumerate(tasks))
 
     def work() -> None:
-        while True:
-            try:
-                index, task = queue.popleft()
-            except IndexError:
-                return
-            results[index] = function(*task)
+        try:
+            while True:
+                try:
+                    index, task = queue.popleft()
+                except IndexError:
+                    return
+                results[index] = function(*task)
+        finally:
+            queue.clear()  # after an error, the other threads stop too
 
+    threads = min(threads, len(tasks))
+    if openmp.can_run(threads):
+        openmp.run_on_all(work)
+    else:
+        _run_on_pool(work, threads)
+    return results
+
+
+def _run_on_pool(work: Callable[[], None], threads: int) -> None:
     others = []
     with suppress(RuntimeError):  # no new threads, as at interpreter exit: this one does the rest
-        for _ in range(min(threads, len(tasks)) - 1):
+        for _ in range(threads - 1):
             others.append(_pool().submit(work))
     try:
         work()
     finally:
-        queue.clear()
         # Waiting only for work that has started lets calls nest without a deadlock.
         for other in others:
             if not other.cancel():
                 other.result()
-    return results
 
 
 def run_both(first: Callable[[], T], second: Callable[[], T], threads: int) -> list[T]:

@@ -31,6 +31,7 @@ def use_every_kernel():
     logits = torch.arange(7 * 20 * 20.0).sin().view(1, 7, 20, 20)
     for target in (torch.arange(400).view(1, 20, 20) % labels for labels in (5, 300)):
         F.extended_probabilistic_rand(target, target)
+        F.pair_confusion(target, target)
         F.epr_terms(target, target)
         F.soft_epr_loss(logits, target)
     for preds in (logits, logits.bfloat16(), logits.to(memory_format=torch.channels_last)):

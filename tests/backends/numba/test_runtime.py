@@ -79,7 +79,9 @@ def test_a_later_process_loads_what_the_first_compiled(new_process):
     assert [new_process(), new_process()] == [False, True]
 
 
-@pytest.mark.parametrize("kernel", [counts.table, counts.terms], ids=["table", "terms"])
+@pytest.mark.parametrize(
+    "kernel", [counts.agreement, counts.table, counts.terms], ids=["agreement", "table", "terms"]
+)
 def test_a_closure_has_the_same_key_in_every_process(kernel):
     # The cache's key holds the closure's pickle. One by name is the same everywhere, and one by value never is.
     (cell,) = kernel.compiled.py_func.__closure__

@@ -42,7 +42,7 @@ def test_vectors_stay_whole(variants, width):
     assert {kernel: count for kernel, count in moves.items() if count > MOST_LANE_MOVES} == {}
     for target, texts in found.items():
         for dtype, comparison in COMPARISON[target].items():
-            for kernel in ("table", "terms"):
+            for kernel in ("agreement", "table", "terms"):
                 assert re.search(comparison, texts[f"counts.{kernel}-{dtype}-{dtype}-int64-int64"])
 
 
