@@ -138,7 +138,7 @@ def _add(slots: Any, shift: int, cells: Any, used: int, predicted: int, annotate
     """Add pixels to the cell of two labels, which may be a new one. Returns the number of cells."""
     last = len(slots) - _SMALL * _SMALL - 1  # also the mask of a slot's low bits
     if 0 <= predicted | annotated < _SMALL:
-        slot, tag = last + 1 + annotated * _SMALL + predicted, 0
+        slot, tag = np.int64(last + 1 + annotated * _SMALL + predicted), np.int64(0)
     else:
         hashed = _hash(predicted, annotated)
         slot, tag = np.int64(hashed >> np.uint64(shift)), np.int64(np.uint32(hashed)) & ~last

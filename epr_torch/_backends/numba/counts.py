@@ -1,8 +1,8 @@
 """Pair counts on slices that are laid out.
 
-A kernel walks a band of anchor rows in strips one vector wide, down rows that are one step apart. Those
-rows are each other's partners, so nearly every load hits the first-level cache. Counts gather in the
-lanes, so a strip lists only as many offsets at a time as a lane can count.
+A kernel walks a band of anchor rows in strips one vector wide, down rows that are one step apart. Those rows are
+each other's partners, so most loads hit the first-level cache, and the next strip finds them in the second.
+Counts gather in the lanes, so a strip lists only as many offsets at a time as a lane can count.
 """
 
 import math
@@ -20,7 +20,9 @@ from epr_torch._backends.numba.slices import Stack, lay_out, position, stacks
 from epr_torch._backends.numba.threads import parts, run
 from epr_torch._backends.numba.votes import DY, JUMP, PAIRS, add_agreement, add_table, add_terms
 
-_MOST_OFFSETS = 1 << 9
+_MOST_OFFSETS = 1 << 7
+# The strips whose offsets are listed at a time.
+_STRIPS = 32
 
 
 def count(
@@ -47,13 +49,13 @@ def count(
         predicted: np.ndarray, annotated: np.ndarray, stack: Stack, band: tuple[int, int]
     ) -> np.ndarray:
         sums = np.zeros((len(windows), 5 if kernel is terms else 4), np.int64)
-        strip = np.empty((3, room + 1), np.int64)
+        strips = np.empty((_STRIPS, 3, room + 1), np.int64)
         for i, window in enumerate(windows):
             grid = window.grid(stack.axis)
             offsets = offset_table(grid)
             # The stride is the least multiple of the step that keeps a row's parity.
             geometry = stack.height, stack.width, stack.pitch, stack.length, math.lcm(grid.step_y, 2), *band
-            kernel(predicted[i], annotated[i], ignores, offsets, strip, geometry, sums[i])
+            kernel(predicted[i], annotated[i], ignores, offsets, strips, geometry, sums[i])
         return sums
 
     return reduce(np.add, run(count_stack, [(stack,) for stack in every], threads))
@@ -65,33 +67,28 @@ def _walk(add: Callable[..., None]) -> Kernel:
     Numba's cache knows a closure by its pickle, which is stable only if `add` can be found under its own name.
     """
 
-    def walk(preds: Any, target: Any, ignores: Any, offsets: Any, strip: Any, geometry: Any, sums: Any) -> None:
+    def walk(preds: Any, target: Any, ignores: Any, offsets: Any, strips: Any, geometry: Any, sums: Any) -> None:
         height, width, pitch, length, stride, top, bottom = geometry
         lanes, down = lanes_of(preds), 2 * stride * pitch
-        for parity in range(2):
-            for x in range(parity, width, 2 * lanes):
-                done = 0
-                while done < len(offsets):
-                    listed, done = _list_offsets(offsets, done, x, lanes, width, pitch, strip)
-                    shared = 0
-                    while shared < listed and strip[JUMP, shared] != strip[JUMP, 0] + down:
-                        shared += 1
-                    for origin in range(0, len(preds), length):
-                        for y in range(top + ((top ^ parity) & 1), min(top + stride, bottom), 2):
-                            here, n = origin + position(y, x, pitch), listed
+        span, done = 2 * lanes * len(strips), 0
+        while done < len(offsets):
+            parity, start = offsets[done, 0], done
+            while done < min(len(offsets), start + strips.shape[2] - 1) and offsets[done, 0] == parity:
+                done += 1
+            for left in range(parity, width, span):
+                used = min(len(strips), (width - left - 1) // (2 * lanes) + 1)
+                for s in range(used):
+                    _list_offsets(offsets, start, done, left + 2 * lanes * s, lanes, width, pitch, down, strips[s])
+                for origin in range(0, len(preds), length):
+                    for first in range(top + ((top ^ parity) & 1), min(top + stride, bottom), 2):
+                        for s in range(used):
+                            strip, y, here = strips[s], first, origin + position(first, left, pitch) + lanes * s
+                            n, shared = strip[JUMP, -1], strip[DY, -1]
                             while y < bottom:
                                 n = _inside(strip, n, height - y)
                                 m = _inside(strip, n, height - y - stride) if y + stride < bottom else 0
-                                add(
-                                    preds,
-                                    target,
-                                    ignores,
-                                    (here, here + down if m else here),
-                                    (n, m),
-                                    strip,
-                                    shared,
-                                    sums,
-                                )
+                                places = here, here + down if m else here
+                                add(preds, target, ignores, places, (n, m), strip, shared, sums)
                                 y, here = y + 2 * stride, here + 2 * down
 
     walk.__qualname__ = add.__qualname__  # which names the cache's files
@@ -103,23 +100,23 @@ agreement, table, terms = _walk(add_agreement), _walk(add_table), _walk(add_term
 
 @helper
 def _list_offsets(
-    offsets: Any, start: int, x: int, lanes: int, width: int, pitch: int, strip: Any
-) -> tuple[int, int]:
-    """List, by rising dy and while there is room, the offsets that take an anchor of a strip into the image.
+    offsets: Any, start: int, stop: int, x: int, lanes: int, width: int, pitch: int, down: int, strip: Any
+) -> None:
+    """List those of some offsets that take an anchor of the strip at `x` to a column inside the image.
 
-    Returns how many are listed, and the first that is left.
+    The last column gets their number, and the first whose partners are also those of the vector `down` below.
     """
-    n = strip[PAIRS, 0] = 0
-    for o in range(start, len(offsets)):
+    n = shared = strip[PAIRS, 0] = 0
+    for o in range(start, stop):
         dy, dx = offsets[o, 1], offsets[o, 2]
         inside = min(lanes, (width - x - max(dx, 0) + 1) >> 1) - max(0, (1 - x - dx) >> 1)
-        if offsets[o, 0] == x & 1 and inside > 0:
-            if n + 1 == strip.shape[1]:
-                return n, o
+        if inside > 0:
             strip[JUMP, n], strip[DY, n] = position(dy, x + dx, pitch) - position(0, x, pitch), dy
             strip[PAIRS, n + 1] = strip[PAIRS, n] + inside
             n += 1
-    return n, len(offsets)
+    while shared < n and strip[JUMP, shared] != strip[JUMP, 0] + down:
+        shared += 1
+    strip[JUMP, -1], strip[DY, -1] = n, shared
 
 
 @helper
