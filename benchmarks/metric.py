@@ -58,6 +58,7 @@ def peers(args: argparse.Namespace) -> None:
         classes = 1 + max(int(image.max()) for maps in batch for image in maps)
         jobs = {
             "EPR": update(*batch, args.device),
+            "EPR with `ignore_index`": update(*batch, args.device, ignore_index=11),
             "EPR, portable back end": update(*batch, args.device, backend="torch"),
             "scikit-image `adapted_rand_error`": scikit_image(*batch),
             "torchmetrics `rand_score`": each_annotator(lambda a, b: rand_score(a.flatten(), b.flatten()), *there),
@@ -69,7 +70,7 @@ def peers(args: argparse.Namespace) -> None:
                 lambda a, b: sklearn_rand_score(b.numpy().ravel(), a.numpy().ravel()), *batch
             ),
         }
-        columns.append(race(jobs, args.device, args.rounds, slow=list(jobs)[3:]))
+        columns.append(race(jobs, args.device, args.rounds, slow=list(jobs)[4:]))
     rows = [[name, *(t[name].against(t["EPR"]) for t in columns)] for name in jobs]
     print_table(["ms per batch of 8 (times EPR's)", *batches], rows)
 
@@ -79,6 +80,7 @@ def logits(args: argparse.Namespace) -> None:
     preds, target = samples.camvid(args.data, 512, 512)
     cases: dict[str, tuple[int, Callable[[Tensor], Tensor]]] = {
         "19 classes, float32": (19, lambda scores: scores),
+        "with `ignore_index`": (19, lambda scores: scores),
         "bfloat16": (19, Tensor.bfloat16),
         "float16": (19, Tensor.half),
         "channels-last": (19, lambda scores: scores.to(memory_format=torch.channels_last)),
@@ -92,8 +94,12 @@ def logits(args: argparse.Namespace) -> None:
     for name, (classes, form) in cases.items():
         scores = form(samples.logits(preds % classes, classes).to(args.device))
         truth = target[..., : scores.shape[2], : scores.shape[3]].contiguous().to(args.device)
+        options = {
+            "threshold": 0.0 if scores.shape[1] == 1 else None,
+            "ignore_index": 11 if "ignore" in name else None,
+        }
         jobs = {
-            "ours": update(scores, truth, args.device, threshold=0.0 if scores.shape[1] == 1 else None),
+            "ours": update(scores, truth, args.device, **options),
             "floor": lambda scores=scores, truth=truth: (scores.sum(), truth.sum()),
         }
         ours, floor = race(jobs, args.device, args.rounds).values()

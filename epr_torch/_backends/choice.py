@@ -7,7 +7,7 @@ from typing import TypeVar
 import torch
 
 from epr_torch._backends.contract import Backend, BuildError, KernelError
-from epr_torch._warnings import warn
+from epr_torch._warnings import named, warn, worded
 
 T = TypeVar("T")
 
@@ -74,9 +74,14 @@ def _fall_back(name: str, device: torch.device, error: Exception) -> type[Backen
         _chosen[name, device] = portable
     if (device, passing) not in _warned:
         _warned.add((device, passing))
+        template = (
+            'The "{wanted}" back end {reason} Falling back{when} to the slower, portable one, which gives the '
+            "same results. Pass {torch} to choose it without this warning."
+        )
         warn(
-            f'The "{wanted}" back end {reason} Falling back{" for now" * passing} to the slower, portable one, '
-            'which gives the same results. Pass backend="torch" to choose it without this warning.',
+            worded(
+                template, wanted=wanted, reason=reason, when=" for now" * passing, torch=named("backend", "torch")
+            ),
             RuntimeWarning,
         )
     return portable

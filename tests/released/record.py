@@ -36,6 +36,9 @@ METRICS = {
     "adjusted_rand": ("AdjustedRand", {"ignore_index": 0}),
     "adapted_rand_error": ("AdaptedRandError", {"spatial_dims": 3, "threshold": 1}),
     "voi_terms": ("VariationOfInformation", {"return_terms": True}),
+    # From 0.3.0
+    "epr_window": ("ExtendedProbabilisticRand", {"window": (5, 12), "upsample": True}),
+    "epr_objects": ("ExtendedProbabilisticRand", {"input_format": "objects", "threshold": 1.5, "ignore_index": 0}),
 }
 LOSSES = {
     "loss": {},
@@ -43,6 +46,8 @@ LOSSES = {
     # From 0.2.0
     "loss_all_pairs": {"pairs": "all", "reduction": "sum"},
     "loss_volume": {"spatial_dims": 3, "ignore_index": (0, 1)},
+    # From 0.3.0
+    "loss_borders": {"window": 5, "balanced": True},
 }
 CALLBACKS = {
     "callback": {},
@@ -57,22 +62,28 @@ COMMANDS = {
     "bsds": "bsds results targets --thresholds 4",
     # From 0.2.0
     "score_threshold": "score preds targets --threshold 1 --regions connected",
+    # From 0.3.0
+    "score_window": "score preds targets --window 5",
 }
 
 
-def batch(number, spatial_dims=2, threshold=None, **_):
+def batch(number, spatial_dims=2, threshold=None, input_format="index", upsample=False, **_):
     """Three synthetic images as logits, with two annotators each. No random generator: those may change."""
     image, annotator, y, x = np.indices((3, 2, 21, 26), np.int64)
     target = ((y + annotator) // (6 + image) + 2 * ((x + number) // 9)) % 5
     chosen = np.roll(target[:, :1], (1 + number, 2), (2, 3)) % 4
     logits = 3.0 * (chosen == np.arange(4)[:, None, None]) + (y * x % 7)[:, :1] / 8 * np.arange(4)[:, None, None]
+    if input_format == "objects":
+        return torch.from_numpy(logits).float(), torch.from_numpy(target[:, :1] == np.arange(3)[:, None, None])
+    if upsample:
+        logits = logits[..., ::2, ::2]
     sides = torch.from_numpy(logits if threshold is None else logits[:, :1]).float(), torch.from_numpy(target)
     return sides if spatial_dims == 2 else tuple(side.transpose(0, 1)[None] for side in sides)
 
 
 def go_on(metric):
     """The value after a second batch."""
-    metric.update(*batch(1, metric.spatial_dims, metric.threshold))
+    metric.update(*batch(1, **{name: getattr(metric, name) for name in type(metric).__init__.__kwdefaults__}))
     value = metric.compute()
     return {name: term.item() for name, term in value.items()} if isinstance(value, dict) else value.item()
 
