@@ -12,6 +12,7 @@ from benchmarks import samples
 from benchmarks.harness import Job, main, peak_megabytes, print_table, race
 from epr_torch import SoftEPRLoss
 from epr_torch._awps.pairs import offset_table
+from epr_torch._backends.numba.overlap import _partners
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
@@ -26,7 +27,8 @@ def inputs(
 
 def step(loss: Loss, logits: Tensor, target: Tensor) -> Job:
     def job() -> None:
-        offset_table.cache_clear()
+        for remembered in (offset_table, _partners):  # a real batch's windows differ from the last one's
+            remembered.cache_clear()
         torch.autograd.grad(loss(logits, target), logits)
 
     return job

@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import platform
 import runpy
 import shutil
 import subprocess
@@ -17,7 +18,7 @@ import torch
 import epr_torch
 from epr_torch import functional as F
 from epr_torch._backends import choice
-from epr_torch._backends.numba import counts, relabel, runtime
+from epr_torch._backends.numba import counts, relabel, runtime, simd
 from tests import reference
 from tests.backends.test_backends import everything
 from tests.scenes import blobs, scores
@@ -48,6 +49,9 @@ def test_a_read_only_install_on_a_generic_cpu(tmp_path):
     torch.save((logits, target), tmp_path / "inputs.pt")
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "NUMBA_CPU_NAME": "generic"}
+    if platform.machine() == "x86_64":
+        # The vector width that this machine does not use, on plain SSE: the second feature takes the first away.
+        environment["NUMBA_CPU_FEATURES"] = "" if simd.VECTOR_BYTES == 64 else "+avx512bw,-sse3"
     command = [sys.executable, "-c", SCRIPT, tmp_path / "inputs.pt"]
     file, heavy, values, cache = json.loads(subprocess.check_output(command, cwd=package.parent, env=environment))
     assert (Path(file).parent, heavy, cache) == (package, [], None)
