@@ -13,9 +13,12 @@ def miou(pred: Tensor, target: Tensor) -> float:
     """The mean IoU of the annotated labels, averaged over the (K, H, W) annotators."""
     ious = [
         torch.stack(
-            [((pred == c) & (plane == c)).sum() / ((pred == c) | (plane == c)).sum() for c in plane.unique()]
+            [
+                ((pred == c) & (annotation == c)).sum() / ((pred == c) | (annotation == c)).sum()
+                for c in annotation.unique()
+            ]
         )
-        for plane in target
+        for annotation in target
     ]
     return torch.stack([iou.mean() for iou in ious]).mean().item()
 

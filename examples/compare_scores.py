@@ -20,8 +20,8 @@ COLUMNS = ("EPR", "balanced", "PRI", "ARI", "error", "split", "merge", "covering
 
 def faults(base: Tensor, good: Tensor, fine: Tensor) -> dict[str, Tensor]:
     """The predictions to score. The last two are made from `base`, whose largest region stands for background."""
-    names, areas = base.unique(return_counts=True)
-    background = names[areas.argmax()]
+    labels, areas = base.unique(return_counts=True)
+    background = labels[areas.argmax()]
     return {
         "good": good,
         "one region": torch.zeros_like(base),

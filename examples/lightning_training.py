@@ -1,4 +1,4 @@
-"""Train on synthetic masks without class names, with Lightning, and keep the checkpoint with the best EPR.
+"""Train on synthetic instance ids with Lightning, and keep the checkpoint with the best EPR.
 
 python examples/lightning_training.py [--output FOLDER] [--devices 2]
 """

@@ -46,7 +46,7 @@ def region_sizes(images: dict[str, Image]) -> None:
     rows = []
     for name, (_, target) in images.items():
         height, width = measure_granularity(target[None])[0].tolist()
-        regions = np.mean([len(plane.unique()) for plane in target])
+        regions = np.mean([len(annotation.unique()) for annotation in target])
         ours = (f"{width:#.4g}", f"{height:#.4g}", f"{regions:.1f}")
         rows.append([name, *(f"{a} ({b})" for a, b in zip(ours, IMAGES[name][2], strict=True))])
     print_table("Table 2: region sizes, ours (the paper's)", ["image", "Hm", "Vm", "mean regions"], rows)

@@ -22,7 +22,7 @@ def find(kind: str) -> Path:
     return next(args.data.rglob(pattern), None) or parser.error(f"found no {pattern} below {args.data}")
 
 
-target = read_labels(find("groundTruth"))  # (K, H, W): one plane per annotator
+target = read_labels(find("groundTruth"))  # (K, H, W): one map for each annotator
 regions, _ = ndimage.label(io.loadmat(find("ucm2"))["ucm2"] <= 0.12, [[1, 1, 1]] * 3)
 preds = regions[1::2, 1::2]  # a ucm2 is double-size, with its contours between the pixels
 

@@ -27,9 +27,9 @@ def upsampled_labels(
         return upsampled(group, size, scratch)[None]
 
     def winners(group: Tensor) -> tuple[Tensor, Tensor]:
-        scores = enlarged(group)
-        found = label(scores).long()
-        return found[0], scores[0].gather(0, found)[0]
+        logits = enlarged(group)
+        found = label(logits).long()
+        return found[0], logits[0].gather(0, found)[0]
 
     step = _VECTOR * max(1, _VALUES // (_VECTOR * math.prod(size)))
     first, *others = image.tensor_split(list(range(step, len(image) - 3, step)))  # A short rest joins the last.
@@ -37,9 +37,9 @@ def upsampled_labels(
         return label(enlarged(image))[0]
     (labels, best), start = winners(first), len(first)
     for group in others:
-        found, scores = winners(group)
+        found, logits = winners(group)
         # Later classes have higher numbers, so a maximum does what `where` would, and faster.
-        torch.maximum(labels, found.add_(start).mul_(scores > best), out=labels)
-        torch.maximum(best, scores, out=best)
+        torch.maximum(labels, found.add_(start).mul_(logits > best), out=labels)
+        torch.maximum(best, logits, out=best)
         start += len(group)
     return labels.to(torch.uint8 if len(image) <= 2**8 else torch.int32)

@@ -44,12 +44,12 @@ class NumbaBackend(PortableBackend):
             raise RuntimeError("NUMBA_DISABLE_JIT is set")
 
     @classmethod
-    def labels(cls, scores: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:
-        if scores.shape[1] <= labels.MAX_CLASSES:
-            found, has_nan = labels.labels(scores, threshold)
+    def labels(cls, preds: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:
+        if preds.shape[1] <= labels.MAX_CLASSES:
+            found, has_nan = labels.labels(preds, threshold)
             if find_nan or not has_nan:  # NaN that will not be refused is left to PyTorch's rules
                 return found, torch.tensor(has_nan, device="cpu") if find_nan else None
-        return super().labels(scores, threshold, find_nan)
+        return super().labels(preds, threshold, find_nan)
 
     def region_sums(self, image: int, connected: bool) -> RegionSums:
         return self._region_sums(image, image + 1, connected)

@@ -45,11 +45,11 @@ _AHEAD = 16
 _FEW = 6
 
 
-def labels(scores: Tensor, threshold: float | None) -> tuple[Tensor, bool]:
+def labels(preds: Tensor, threshold: float | None) -> tuple[Tensor, bool]:
     """`Backend.labels`, and whether any score is NaN. Such a pixel may get any label."""
-    integers = _INTEGERS[scores.element_size()]
-    values, top = scores.resolve_neg().view(integers).numpy(), torch.iinfo(integers).max
-    marks = torch.tensor([math.inf, threshold or 0], dtype=torch.float64, device="cpu").to(scores.dtype)
+    integers = _INTEGERS[preds.element_size()]
+    values, top = preds.resolve_neg().view(integers).numpy(), torch.iinfo(integers).max
+    marks = torch.tensor([math.inf, threshold or 0], dtype=torch.float64, device="cpu").to(preds.dtype)
     infinity, bar = marks.view(integers).tolist()
     # A threshold is a class 0 with one score everywhere, and makes the only channel class 1.
     floor = (-top, 0) if threshold is None else (bar if bar >= 0 else -(bar & top), 1)
@@ -95,26 +95,26 @@ def _label_slab(slab: np.ndarray, out: np.ndarray, top: int, infinity: int, floo
 
 @kernel
 def _by_class(
-    scores: Any, classes: int, stride: int, out: Any, top: int, floor: int, first: int, bests: Any, winners: Any
+    preds: Any, classes: int, stride: int, out: Any, top: int, floor: int, first: int, bests: Any, winners: Any
 ) -> int:
     """For classes that are `stride` apart, each with its pixels side by side."""
-    lanes = line_of(scores)
-    largest = zero = splat(scores, 0, lanes)
-    magnitude = splat(scores, top, lanes)
+    lanes = line_of(preds)
+    largest = zero = splat(preds, 0, lanes)
+    magnitude = splat(preds, top, lanes)
     for block in range(0, len(out), len(bests)):
         size = min(len(bests), len(out) - block)
         for i in range(0, size, lanes):
-            store(bests, i, splat(scores, floor, lanes))
+            store(bests, i, splat(preds, floor, lanes))
             store(winners, i, zero)
         for group in range(0, classes, _PASS):
             for i in range(0, size, lanes):
                 best, winner = load(bests, i, lanes), load(winners, i, lanes)
                 for c in range(group, min(group + _PASS, classes)):
                     at = c * stride + block + i
-                    prefetch(scores, at + _AHEAD * lanes)
-                    raw = load_part(scores, at, size - i, lanes)
+                    prefetch(preds, at + _AHEAD * lanes)
+                    raw = load_part(preds, at, size - i, lanes)
                     key = _keys(raw, magnitude, zero)
-                    winner = select(key > best, splat(scores, first + c, lanes), winner)
+                    winner = select(key > best, splat(preds, first + c, lanes), winner)
                     best, largest = maximum(key, best), maximum(raw & magnitude, largest)
                 store(bests, i, best)
                 store(winners, i, winner)
@@ -125,25 +125,25 @@ def _by_class(
 
 
 @kernel
-def _by_pixel(scores: Any, classes: int, stride: int, out: Any, top: int, keys: Any) -> int:
+def _by_pixel(preds: Any, classes: int, stride: int, out: Any, top: int, keys: Any) -> int:
     """For pixels that are `stride` apart, each with its classes side by side."""
-    lanes = line_of(scores)
-    largest = zero = splat(scores, 0, lanes)
-    magnitude, lowest = splat(scores, top, lanes), splat(scores, -top, lanes)
+    lanes = line_of(preds)
+    largest = zero = splat(preds, 0, lanes)
+    magnitude, lowest = splat(preds, top, lanes), splat(preds, -top, lanes)
     last = (classes - 1) // lanes * lanes
-    inside = splat(scores, classes - last, lanes) > ramp(scores, lanes)
+    inside = splat(preds, classes - last, lanes) > ramp(preds, lanes)
     for pixel in range(len(out)):
         at = pixel * stride
-        prefetch(scores, at + last + 2 * _AHEAD * lanes)
-        raw = load_part(scores, at + last, len(scores) - at - last, lanes)
+        prefetch(preds, at + last + 2 * _AHEAD * lanes)
+        raw = load_part(preds, at + last, len(preds) - at - last, lanes)
         best = final = select(inside, _keys(raw, magnitude, zero), lowest)
         largest = maximum(raw & magnitude & inside, largest)
         for c in range(0, last, lanes):
-            prefetch(scores, at + c + 2 * _AHEAD * lanes)
-            raw = load(scores, at + c, lanes)
+            prefetch(preds, at + c + 2 * _AHEAD * lanes)
+            raw = load(preds, at + c, lanes)
             store(keys, c, _keys(raw, magnitude, zero))
             best, largest = maximum(load(keys, c, lanes), best), maximum(raw & magnitude, largest)
-        best = splat(scores, highest(best), lanes)
+        best = splat(preds, highest(best), lanes)
         label = last + lowest_bit(bits(final == best))
         for c in range(last - lanes, -1, -lanes):
             found = bits(load(keys, c, lanes) == best)

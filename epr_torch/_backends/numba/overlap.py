@@ -34,7 +34,7 @@ _DY, _DX, _IN_INDICES, _IN_P = range(4)
 _LISTS = 3
 
 
-class Scores(NamedTuple):
+class LossInput(NamedTuple):
     """A stack's (C, slices, H, W) class scores, and where their gradient goes. Rows must be contiguous."""
 
     values: np.ndarray
@@ -57,13 +57,13 @@ def bands(classes: int, stack: Stack, grid: Grid) -> list[range]:
 
 
 def band_overlaps(
-    scores: Scores, target: np.ndarray, ratio: float, stack: Stack, grid: Grid, own: Sequence[range]
+    given: LossInput, target: np.ndarray, ratio: float, stack: Stack, grid: Grid, own: Sequence[range]
 ) -> list[float]:
     """The overlap of some `bands` in each slice. A vote for "apart" counts `ratio` times.
 
     `target` is laid out, and a signed lane of it must hold K.
     """
-    dtype, classes, step = scores.gradient.dtype, len(scores.values), own[0].step
+    dtype, classes, step = given.gradient.dtype, len(given.values), own[0].step
     reach = (grid.count_y - 1) * grid.step_y
     read = [
         range(max(rows.start - reach, rows.start % step), min(rows.stop + reach, stack.height), step)
@@ -81,8 +81,8 @@ def band_overlaps(
     weighed = aligned_zeros(listed * LANES, dtype), np.empty(listed, np.int64), np.empty(blocks, np.int64)
     way = (True, None) if are_few else (None, weighed)
     scratch = aligned_zeros(2 * half, dtype), *_partners(grid, step, stack.pitch, half)
-    values, (per_class, per_slice, per_row, _) = flat_view(scores.values)
-    gradient, strides = flat_view(scores.gradient) if scores.gradient.size else (scores.gradient.ravel(), (0,) * 4)
+    values, (per_class, per_slice, per_row, _) = flat_view(given.values)
+    gradient, strides = flat_view(given.gradient) if given.gradient.size else (given.gradient.ravel(), (0,) * 4)
 
     found = []
     for s in range(stack.slices):
@@ -90,15 +90,15 @@ def band_overlaps(
             (s * per_slice, per_class, per_row),
             (s * stack.length, stack.pitch, stack.slices * stack.length),
         )
-        out = gradient, s * strides[1], strides[0], strides[2], scores.add
+        out = gradient, s * strides[1], strides[0], strides[2], given.add
         for rows, near in zip(own, read, strict=True):
-            read_rows(values, source, scores.is_half, scores.from_logits, p, shape, (near.start, near.stop, step))
+            read_rows(values, source, given.is_half, given.from_logits, p, shape, (near.start, near.stop, step))
             at, band = LANES + 2 * half * near.index(rows.start), (rows.start, min(rows.stop, stack.height), step)
             found.append(
                 _overlap(
                     p,
                     at,
-                    scores.from_logits,
+                    given.from_logits,
                     out,
                     target,
                     ratio,

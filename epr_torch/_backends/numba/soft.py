@@ -8,7 +8,7 @@ from epr_torch._awps.pairs import Window, families
 from epr_torch._backends.contract import apart_total
 from epr_torch._backends.numba import counts
 from epr_torch._backends.numba.memory import large_empty
-from epr_torch._backends.numba.overlap import Scores, band_overlaps, bands
+from epr_torch._backends.numba.overlap import LossInput, band_overlaps, bands
 from epr_torch._backends.numba.relabel import OVERHANG, Relabelled
 from epr_torch._backends.numba.slices import Stack, lay_out, stacks
 from epr_torch._backends.numba.threads import run
@@ -45,10 +45,10 @@ def image_sums(
         if source.strides[-1] != source.itemsize:
             source, strided = _empty_by_row(source.shape, source.dtype), source
             source[...] = strided
-        scores = Scores(source, preds.dtype == torch.float16, from_logits, out, add and not is_copy)
+        given = LossInput(source, preds.dtype == torch.float16, from_logits, out, add and not is_copy)
         indices, grid = lay_out(target, stack, target.flat.dtype), window.grid(stack.axis)
         every = bands(len(preds), stack, grid)
-        tasks = [(scores, indices, ratio, stack, grid, every[i::threads]) for i in range(min(threads, len(every)))]
+        tasks = [(given, indices, ratio, stack, grid, every[i::threads]) for i in range(min(threads, len(every)))]
         overlaps = run(band_overlaps, tasks, threads)
         if is_copy and add:
             own += out
