@@ -83,7 +83,7 @@ def versions(device: torch.device) -> Iterator[str]:
     yield f"epr_torch {epr_torch.__version__}, commit {git.stdout.strip() or 'unknown'}"
     yield f"Python {platform.python_version()} on {platform.platform()}"
     names = "torch", "torchmetrics", "numpy", "numba", *metadata.packages_distributions().get("triton", [])
-    yield ", ".join(f"{name} {metadata.version(name)}" for name in names)
+    yield ", ".join(f"{name} {torch.__version__ if name == 'torch' else metadata.version(name)}" for name in names)
     if device.type == "cuda":
         gpu = torch.cuda.get_device_properties(device)
         toolkit = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"

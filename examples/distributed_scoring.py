@@ -43,6 +43,7 @@ def main() -> None:
     score = metric.compute()  # on every process, even one without images
     if dist.get_rank() == 0:
         print(f"EPR {score:.9f}")
+    dist.barrier()  # so that no process shuts down while another is still in the exchange
     dist.destroy_process_group()
 
 

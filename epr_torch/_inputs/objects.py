@@ -10,7 +10,7 @@ from torch import Tensor
 from epr_torch._inputs import values
 from epr_torch._inputs.labels import Images, as_signed
 from epr_torch._inputs.resizing import upsampled
-from epr_torch._inputs.shapes import axes, describe, shape
+from epr_torch._inputs.shapes import axes, describe, other_readings, shape
 from epr_torch._options import Options
 
 # How many mask pixels are read at a time: what a CPU's cache holds, or enough to keep a GPU busy.
@@ -20,6 +20,13 @@ _CHUNK_ON_CPU, _CHUNK_ELSEWHERE = 2**20, 2**24
 def as_batches(preds: Images, target: Images, options: Options) -> tuple[Images, Images]:
     """Both sides with a batch axis, or as lists."""
     own, dims = axes(options), options.spatial_dims
+    for name, side in (("preds", preds), ("target", target)):
+        if isinstance(side, Tensor) and side.ndim == dims + 3:
+            raise ValueError(
+                f"`{name}` of shape {shape(side)} has too many axes for a batch of (N, {own}) masks. If it is "
+                "SAM's `pred_masks`, pass multimask_output=False to the model, and score what "
+                f"`post_process_masks` returns.{other_readings(side, options)}"
+            )
     extra = {side.ndim - dims if isinstance(side, Tensor) else None for side in (preds, target)}
     if isinstance(preds, Tensor) and isinstance(target, Tensor) and extra <= {0, 1}:
         return preds[None], target[None]
@@ -40,6 +47,11 @@ def without_channel(name: str, images: Images, options: Options) -> Images:
     if isinstance(images, Tensor):
         return images
     for i, image in enumerate(images):
+        if image.ndim < options.spatial_dims:
+            raise ValueError(
+                f"`{name}[{i}]` of shape {shape(image)} is neither a label map nor a stack of masks. For an image "
+                f"without objects, pass a stack of shape (0, {axes(options)})."
+            )
         if image.ndim == options.spatial_dims + 2 and image.shape[1] != 1:
             raise ValueError(
                 f"`{name}[{i}]` of shape {shape(image)} holds {image.shape[1]} masks for each object. Keep one: "

@@ -57,11 +57,18 @@ def what_to_pass(name: str, value: Any) -> str:
         if {"size", "counts"} <= set(keys):
             return "a run-length encoding. Decode it first, as `COCO.annToMask` of pycocotools does."
         return f"a {kind} with the keys {keys}. Pass the entry that holds {wanted}."
+    if isinstance(value, list) and not value:
+        return "an empty list. For an image without objects, pass a stack of no masks: `numpy.zeros((0, H, W))`."
+    if isinstance(value, list) and all(isinstance(item, Mapping) and "segmentation" in item for item in value):
+        return (
+            "a list of dicts, as SAM's mask generator and COCO give them. Stack their masks, as in "
+            '`numpy.stack([m["segmentation"] for m in masks])`, or for COCO with `annToMask`.'
+        )
     if isinstance(value, (list, tuple)):
         items = [str(tuple(item.shape)) if hasattr(item, "shape") else type(item).__name__ for item in value[:6]]
         return (
             f"a {kind} of [{', '.join(items)}{', ...' * (len(value) > 6)}]. If that is a model's whole output, "
-            f"pass the item that holds {wanted}. Join the parts of one tensor with torch.stack or torch.cat."
+            f"pass the item that holds {wanted}. Join masks with numpy.stack or torch.stack."
         )
     return f"{kind}. Convert it with `torch.as_tensor`."
 

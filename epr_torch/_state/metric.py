@@ -52,6 +52,8 @@ class MeanOverImages(WithOptions, Metric):
                 "A metric keeps only the mean over its images, so it takes no `reduction`. For a score per image, "
                 f'call `epr_torch.functional.{function}(preds, target, reduction="none")`.'
             )
+        if "num_classes" in kwargs:
+            raise ValueError("These scores need no number of classes. Leave `num_classes` out.")
         vars(self)["_lock"] = RLock()
         # A process without new images would answer from its cache while the others wait for it.
         kwargs.setdefault("compute_with_cache", False)

@@ -59,7 +59,9 @@ def explain(preds: Maps, target: Maps, **options: Any) -> Figure:
     if options.pop("pairs", "awps") != "awps":
         raise ValueError("`explain` draws sampled pairs, and cannot draw all pairs. Leave `pairs` out.")
     if unknown := sorted(options.keys() - _OPTIONS):
-        raise TypeError(f"`explain` takes the options of `epr_terms`, and not {', '.join(unknown)}.")
+        raise TypeError(
+            f"`explain` takes the options of `epr_terms`, and not {', '.join(unknown)}. Leave that out."
+        )
     parsed = parse_options(**options)
     if parsed.spatial_dims != 2:
         raise ValueError("`explain` draws a 2-D image. Pass one slice, and leave `spatial_dims` out.")

@@ -151,3 +151,19 @@ def test_refusals_lose_nothing(preds, target, options, message):
     with pytest.raises(ValueError, match=message):
         metric.update(preds, target)
     assert metric.compute() == before
+
+
+@pytest.mark.parametrize(
+    ("preds", "way_out"),
+    [
+        ([[]], r"zeros\(\(0, H, W\)\)"),
+        ([torch.tensor([])], r"shape \(0, H, W\)"),
+        ([[{"segmentation": torch.ones(4, 5), "area": 20}]], r'stack\(\[m\["segmentation"\]'),
+        ([[torch.ones(4, 5)]], "numpy.stack"),
+        (torch.ones(1, 2, 3, 4, 5), "post_process_masks"),
+    ],
+    ids=["no masks", "an empty array", "SAM's generator", "a list of masks", "SAM's raw output"],
+)
+def test_other_forms_of_masks_are_told_the_way_out(preds, way_out):
+    with pytest.raises((TypeError, ValueError), match=way_out):
+        F.extended_probabilistic_rand(preds, [torch.ones(2, 4, 5, dtype=torch.bool)], input_format="objects")

@@ -85,3 +85,8 @@ def test_a_subclass_keeps_its_own_attribute_and_our_score(cls, keep, value):
     assert module.alpha is value
     assert (module.beta, module.ignore_index) == ("set early", 1)
     assert module(*inputs) == cls(ignore_index=1)(*inputs)
+
+
+def test_a_number_of_classes_is_not_needed():
+    with pytest.raises(ValueError, match="Leave `num_classes` out"):
+        ExtendedProbabilisticRand(num_classes=19)
