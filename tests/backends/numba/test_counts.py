@@ -81,3 +81,12 @@ def test_small_images_score_together_as_they_do_alone(regions):
     assert torch.equal(
         F.pair_confusion(preds, target, **options), F.pair_confusion(list(preds), target, **options)
     )
+
+
+@pytest.mark.parametrize("ignore", [None, 0])
+@pytest.mark.parametrize("granularity", [(9, 300), (40, 41)], ids=str)
+def test_more_strips_and_offsets_than_are_listed_at_a_time(ignore, granularity):
+    preds, target = blobs(1, 13, 4200, noise=0.2), blobs(1, 2, 13, 4200, seed=1)
+    options = {"granularity": granularity, "beta": 0.025, "ignore_index": ignore}
+    for score in (F.extended_probabilistic_rand, F.pair_confusion):
+        assert torch.equal(*(score(preds, target, backend=backend, **options) for backend in ("numba", "torch")))
