@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, Literal, get_args
 
-from epr_torch._warnings import is_compiling, named, warn, worded
+from epr_torch._warnings import format_message, is_compiling, named, warn
 
 Regions = Literal["label", "connected"]
 Pairs = Literal["awps", "all"]
@@ -49,7 +49,9 @@ def _plain(value: Any) -> Any:
 def _positive(name: str, value: Any) -> float:
     number = _plain(value)
     if isinstance(number, bool) or not isinstance(number, (int, float)) or not 0 < number < math.inf:
-        raise ValueError(worded("{name} must be positive and finite, got {got!r}.", name=named(name), got=value))
+        raise ValueError(
+            format_message("{name} must be positive and finite, got {got!r}.", name=named(name), got=value)
+        )
     return float(number)
 
 
@@ -93,7 +95,7 @@ def _pixels(name: str, value: Any) -> int | tuple[int, ...]:
     several = tuple([_plain(size) for size in sizes]) if isinstance(sizes, (tuple, list)) else (sizes,)
     if not all(isinstance(size, int) and 2 <= size <= MAX_WINDOW for size in several):
         template = "{name} must be a whole number of pixels from 2 to 2**30, or one for each axis, got {got!r}."
-        raise ValueError(worded(template, name=named(name), got=value))
+        raise ValueError(format_message(template, name=named(name), got=value))
     return sizes if isinstance(sizes, int) else several
 
 
@@ -160,7 +162,7 @@ def _check_together(options: Options) -> None:
     alpha, beta, dims = options.alpha, options.beta, options.spatial_dims
 
     def message(template: str, **values: Any) -> str:
-        return worded(template, a=alpha, b=beta, **{name: named(name) for name in DEFAULTS}, **values)
+        return format_message(template, a=alpha, b=beta, **{name: named(name) for name in DEFAULTS}, **values)
 
     if beta >= alpha:
         template = "{beta} (the step) must be smaller than {alpha} (the window), got {b} and {a}. "

@@ -22,7 +22,7 @@ class Message(str):
     with_flags: str
 
 
-def worded(template: str, flags: str | None = None, /, **values: Any) -> Message:
+def format_message(template: str, flags: str | None = None, /, **values: Any) -> Message:
     """Fill in a template, and again for the command line, which may have its own. A value may be a `Message`."""
     message = Message(template.format(**values))
     message.with_flags = (flags or template).format(**{k: getattr(v, "with_flags", v) for k, v in values.items()})

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from epr_torch._attributes import WithOptions
 from epr_torch._awps.rule import Rule
 from epr_torch._measures.soft import REDUCTIONS, reduced_loss
 from epr_torch._options import (
@@ -20,6 +19,7 @@ from epr_torch._options import (
     one_of,
     parse_options,
 )
+from epr_torch._state.attributes import WithOptions
 
 __all__ = ["SoftEPRLoss"]
 

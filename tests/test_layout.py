@@ -8,11 +8,11 @@ import pytest
 import epr_torch
 
 PACKAGE = Path(epr_torch.__file__).parent
-# A room imports from itself and from the floors before its own.
-FLOORS = [
+# A subpackage or top-level module imports from itself and from the layers before its own.
+LAYERS = [
     {"_warnings", "_torch", "__version__"},
     {"_options"},
-    {"_settings", "_attributes", "_inputs"},
+    {"_inputs"},
     {"_awps"},
     {"_backends"},
     {"_measures"},
@@ -24,10 +24,10 @@ FLOORS = [
     {"_cli"},
     {"__main__"},
 ]
-FLOOR = {room: floor for floor, rooms in enumerate(FLOORS) for room in rooms}
+LAYER_OF = {module: layer for layer, modules in enumerate(LAYERS) for module in modules}
 
 
-def rooms_imported(source):
+def modules_imported(source):
     names = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -35,25 +35,25 @@ def rooms_imported(source):
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, "imports are absolute"
             names += [f"{node.module}.{alias.name}" for alias in node.names]
-    rooms = {name.split(".")[1] for name in names if name.startswith("epr_torch.")}
-    return {room if room in FLOOR else "__init__" for room in rooms}
+    modules = {name.split(".")[1] for name in names if name.startswith("epr_torch.")}
+    return {module if module in LAYER_OF else "__init__" for module in modules}
 
 
 def test_every_form_of_import_is_seen():
     source = (
         "import epr_torch.io\nfrom epr_torch import _state, SoftEPRLoss\ndef f(): from epr_torch._cli.x import y"
     )
-    assert rooms_imported(source) == {"io", "_state", "__init__", "_cli"}
+    assert modules_imported(source) == {"io", "_state", "__init__", "_cli"}
 
 
-@pytest.mark.parametrize("room", sorted(FLOOR.keys() - {"__version__"}))
-def test_a_room_imports_only_from_earlier_floors(room):
-    paths = [*PACKAGE.glob(f"{room}.py"), *PACKAGE.glob(f"{room}/**/*.py")]
+@pytest.mark.parametrize("module", sorted(LAYER_OF.keys() - {"__version__"}))
+def test_a_module_imports_only_from_earlier_layers(module):
+    paths = [*PACKAGE.glob(f"{module}.py"), *PACKAGE.glob(f"{module}/**/*.py")]
     assert paths
-    imported = set().union(*(rooms_imported(path.read_text(encoding="utf-8")) for path in paths))
-    assert {other for other in imported - {room} if FLOOR[other] >= FLOOR[room]} == set()
+    imported = set().union(*(modules_imported(path.read_text(encoding="utf-8")) for path in paths))
+    assert {other for other in imported - {module} if LAYER_OF[other] >= LAYER_OF[module]} == set()
 
 
-def test_every_room_has_a_floor():
-    rooms = {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")}
-    assert rooms == FLOOR.keys() - {"__version__"}
+def test_every_module_has_a_layer():
+    modules = {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")}
+    assert modules == LAYER_OF.keys() - {"__version__"}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from epr_torch._awps.pairs import Window, offset_table
 from epr_torch._options import MAX_WINDOW, Options
-from epr_torch._warnings import named, worded
+from epr_torch._warnings import format_message, named
 
 # Keeps a product that is whole on paper, such as 0.55 * 100, from rounding the wrong way.
 SLACK = 1e-9
@@ -49,7 +49,7 @@ class Rule(NamedTuple):
             return Window((1, 1, 1), (2, 2, 2))
         if self.alpha * max(size) > MAX_WINDOW:
             raise ValueError(
-                worded(
+                format_message(
                     "{given} and a granularity of {size:g} give a window of more than {most} pixels. {alpha} is a "
                     "share of the mean region size, usually below 1.",
                     given=named("alpha", self.alpha),

@@ -7,7 +7,7 @@ from typing import TypeVar
 import torch
 
 from epr_torch._backends.contract import Backend, BuildError, KernelError
-from epr_torch._warnings import named, warn, worded
+from epr_torch._warnings import format_message, named, warn
 
 T = TypeVar("T")
 
@@ -79,7 +79,7 @@ def _fall_back(name: str, device: torch.device, error: Exception) -> type[Backen
             "same results. Pass {torch} to choose it without this warning."
         )
         warn(
-            worded(
+            format_message(
                 template, wanted=wanted, reason=reason, when=" for now" * passing, torch=named("backend", "torch")
             ),
             RuntimeWarning,

@@ -7,9 +7,9 @@ from torch import Tensor
 from epr_torch._inputs.labels import Images
 from epr_torch._inputs.resizing import can_upsample
 from epr_torch._options import Options
-from epr_torch._warnings import Message, named, worded
+from epr_torch._warnings import Message, format_message, named
 
-HOW_TO_DECLARE = worded(
+HOW_TO_DECLARE = format_message(
     "Pass {one_hot} if each mask is a class, {objects} if each is an object (as SAM and COCO give them), or "
     "{annotators} if each is another annotator's segmentation of the whole image.",
     one_hot=named("input_format", "one-hot"),
@@ -160,8 +160,8 @@ def shape(tensor: Tensor) -> tuple[int, ...]:
 
 def about(name: str, tensor: Tensor, template: str, **values: Any) -> Message:
     """A message whose subject is that input. On the command line, the input is a file."""
-    subject = worded("`{name}` of shape {shape}", "the file", name=name, shape=shape(tensor))
-    return worded("{subject} " + template, subject=subject, **values)
+    subject = format_message("`{name}` of shape {shape}", "the file", name=name, shape=shape(tensor))
+    return format_message("{subject} " + template, subject=subject, **values)
 
 
 def describe(images: Images) -> str:

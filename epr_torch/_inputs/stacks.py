@@ -8,7 +8,7 @@ from torch import Tensor
 from epr_torch._inputs.labels import Images, as_signed, is_kept
 from epr_torch._inputs.shapes import HOW_TO_DECLARE
 from epr_torch._options import Options
-from epr_torch._warnings import Mistakes, worded
+from epr_torch._warnings import Mistakes, format_message
 
 _STACKS_READ = "stacks read"
 # How often a mask holds a pixel of another. For two masks that is their Dice score, and annotators' is higher.
@@ -63,7 +63,11 @@ def objects_as_annotators(annotations: Images, options: Options) -> Mistakes:
         "{target} holds binary masks that mostly do not overlap, but they are scored as annotators who disagree. "
         "{way_out}"
     )
-    return {"objects": worded(template, target=worded("`target`", "the target"), way_out=HOW_TO_DECLARE)}
+    return {
+        "objects": format_message(
+            template, target=format_message("`target`", "the target"), way_out=HOW_TO_DECLARE
+        )
+    }
 
 
 def colours_as_annotators(stack: Tensor) -> Mistakes:

@@ -13,8 +13,6 @@ import torch.distributed as dist
 from torch import Tensor
 from torchmetrics import Metric
 
-from epr_torch import _settings
-from epr_torch._attributes import WithOptions
 from epr_torch._awps.rule import Rule
 from epr_torch._backends.choice import capturing
 from epr_torch._inputs.batch import read_batch
@@ -22,6 +20,8 @@ from epr_torch._inputs.tensors import Maps
 from epr_torch._measures.catalogue import Measure
 from epr_torch._measures.fixed_point import mean
 from epr_torch._options import Options
+from epr_torch._state import settings
+from epr_torch._state.attributes import WithOptions
 from epr_torch._torch import eager
 from epr_torch._warnings import warn
 
@@ -60,7 +60,7 @@ class MeanOverImages(WithOptions, Metric):
         super().__init__(**kwargs)
         Rule.of(options).prepare()
         self._keep(options)
-        self._described = _settings.describe(measure, options)
+        self._described = settings.describe(measure, options)
         self._add_states((len(self._measure.names),) if options.return_terms else ())
 
     @property
@@ -70,7 +70,7 @@ class MeanOverImages(WithOptions, Metric):
 
     def _add_states(self, shape: tuple[int, ...], device: torch.device | None = None) -> None:
         # `settings` comes first, because older torchmetrics groups metrics by their first state alone.
-        self.add_state("settings", _settings.encode(self._described).to(device=device), _settings.agreed)
+        self.add_state("settings", settings.encode(self._described).to(device=device), settings.agreed)
         self.add_state("total", torch.zeros(shape, dtype=torch.int64, device=device), "sum")
         self.add_state("images", torch.zeros((), dtype=torch.int64, device=device), "sum")
 
@@ -237,7 +237,7 @@ class MeanOverImages(WithOptions, Metric):
         for name in self._defaults:
             if not isinstance(state.get(name), Tensor):
                 raise ValueError(f"The metric state has no `{name}` tensor. Pass all of {list(self._defaults)}.")
-        _settings.require_same(self.settings, state["settings"])
+        settings.require_same(self.settings, state["settings"])
         return {name: _checked(state, name, getattr(self, name).shape).to(self.total.device) for name in _SUMS}
 
     def _sums_changed(self) -> None:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NoReturn
 
-from epr_torch._warnings import InputWarning, worded
+from epr_torch._warnings import InputWarning, format_message
 
 MAX_PIXELS = 2**28  # 16,384 x 16,384
 MAX_PARTS = 10_000  # Pages and cells cost time and memory however few pixels they hold.
@@ -51,7 +51,7 @@ def reading(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         try:
             yield file
         except RefusedError as error:
-            raise ValueError(worded("{path}: {problem}", path=path, problem=error.args[0])) from None
+            raise ValueError(format_message("{path}: {problem}", path=path, problem=error.args[0])) from None
         except ImportError as error:
             package = {"PIL": "pillow"}.get(name := (error.name or "").partition(".")[0], name)
             raise ValueError(
@@ -68,7 +68,7 @@ def or_volume(problem: str, spatial_dims: int = 2) -> str:
     """A problem, and how to read the file as a volume unless it already is."""
     flags = "{problem} To read a volume, pass --spatial-dims 3 to `epr score`."
     python = "{problem} To read a volume, pass spatial_dims=3."
-    return worded(python, flags, problem=problem) if spatial_dims == 2 else problem
+    return format_message(python, flags, problem=problem) if spatial_dims == 2 else problem
 
 
 def check_pixels(pixels: int, max_pixels: int) -> None:

@@ -48,15 +48,15 @@ class WithOptions(nn.Module):
 
     # PyTorch refuses to register anything under the name of an attribute, so a copy makes way first.
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
-        super().register_buffer(self._vacated(name), tensor, persistent)
+        super().register_buffer(self._free_name(name), tensor, persistent)
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
-        super().register_parameter(self._vacated(name), param)
+        super().register_parameter(self._free_name(name), param)
 
     def add_module(self, name: str, module: nn.Module | None) -> None:
-        super().add_module(self._vacated(name), module)
+        super().add_module(self._free_name(name), module)
 
-    def _vacated(self, name: str) -> str:
+    def _free_name(self, name: str) -> str:
         if name in DEFAULTS:
             vars(self).pop(name, None)
         return name

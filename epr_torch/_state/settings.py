@@ -1,15 +1,18 @@
 """The options that a metric's sums were gathered under, as a tensor that travels with them.
 
-Stored pickles name `agreed` in this module.
+Stored pickles name `agreed` in this module, and those up to 0.3.0 know the module as `epr_torch._settings`.
 """
 
 import json
+import sys
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from epr_torch._options import CHANGE_SCORE, Options, parse_options
+
+sys.modules["epr_torch._settings"] = sys.modules[__name__]
 
 # The layout of the state, which docs/training.md promises. Any change to it needs a new number.
 _FORMAT = 1
