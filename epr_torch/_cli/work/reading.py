@@ -2,9 +2,10 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from itertools import count
+from itertools import count, product
 from typing import NamedTuple
 
 import numpy as np
@@ -63,22 +64,19 @@ class Reader:
 
     def image(self, pair: Pair) -> Image:
         """The prediction and its annotations."""
-        pred = self._read(pair.pred, self._pred)
-        if len(pred.values) > 1 and self._options.input_format not in _ONE_MAP:
-            volume = " If they are slices, pass --spatial-dims 3 to `epr score`." * (
-                self._options.spatial_dims == 2
-            )
-            raise ValueError(
-                f"{pair.pred}: holds {len(pred.values)} maps, but a prediction is one label map. Save the "
-                "argmax of class scores. Pass --input-format objects if each is the mask of one object, or "
-                f"--input-format one-hot if each is the mask of one class.{volume}"
-            )
-        self._warn_of_mistakes(pair.pred, pred, self._pred)
-        files = [(path, self._read(path, self._target)) for path in pair.targets]
-        for path, target in files:
-            _check_match(pair.pred, pred, path, target)
-        labels = self._label_maps(pair.pred, _thresholded(pred.values, self._pred), self._options)
-        return Image(labels[0].to(self._device), *self._annotations(files))
+        return self.images([pair.pred], pair.targets)[0]
+
+    def images(self, pred_paths: Sequence[str], target_paths: Sequence[str]) -> list[Image]:
+        """Several predictions of one image. They share its annotations, which are decoded once."""
+        preds = [(path, self._prediction(path)) for path in pred_paths]
+        files = [(path, self._read(path, self._target)) for path in target_paths]
+        for pred, target in product(preds, files):
+            _check_match(*pred, *target)
+        maps = [
+            self._label_maps(path, _thresholded(pred.values, self._pred), self._options) for path, pred in preds
+        ]
+        annotations = self._annotations(files)
+        return [Image(labels[0].to(self._device), *annotations) for labels in maps]
 
     def target(self, path: str) -> tuple[Tensor, Options]:
         """One file's annotations, and the options to score them with."""
@@ -108,6 +106,20 @@ class Reader:
         objects = self._options.input_format == "objects"
         request = Request(self._max_pixels, side.key, self._options.spatial_dims, objects)
         return read_file(path, request, fractions=side.threshold is not None)
+
+    def _prediction(self, path: str) -> Contents:
+        pred = self._read(path, self._pred)
+        if len(pred.values) > 1 and self._options.input_format not in _ONE_MAP:
+            volume = " If they are slices, pass --spatial-dims 3 to `epr score`." * (
+                self._options.spatial_dims == 2
+            )
+            raise ValueError(
+                f"{path}: holds {len(pred.values)} maps, but a prediction is one label map. Save the "
+                "argmax of class scores. Pass --input-format objects if each is the mask of one object, or "
+                f"--input-format one-hot if each is the mask of one class.{volume}"
+            )
+        self._warn_of_mistakes(path, pred, self._pred)
+        return pred
 
     def _warn_of_mistakes(self, path: str, contents: Contents, side: _Side) -> None:
         if self._options.input_format != "index":  # The user has said what the maps are.
