@@ -15,7 +15,7 @@ from epr_torch.io._contents import Contents, Request
 _HEADER_BYTES = 2**14  # NumPy refuses a longer header, but only after reading it.
 
 
-def read_npy(file: IO[bytes], request: Request) -> Contents:
+def load_npy(file: IO[bytes], max_pixels: int) -> np.ndarray:
     start = io.BytesIO(file.read(_HEADER_BYTES))
     read_header = npy.read_array_header_1_0 if npy.read_magic(start) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(start)
@@ -24,15 +24,19 @@ def read_npy(file: IO[bytes], request: Request) -> Contents:
     check_dtype(dtype)  # Before reading: a string or a record may be of any size.
     if min(shape, default=0) < 0:
         raise ValueError(f"negative shape {shape}")
-    check_pixels(math.prod(shape), request.max_pixels)
+    check_pixels(math.prod(shape), max_pixels)
     file.seek(0)
-    array = npy.read_array(file, allow_pickle=False)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def read_npy(file: IO[bytes], request: Request) -> Contents:
+    array = load_npy(file, request.max_pixels)
     if file.read(len(npy.MAGIC_PREFIX)) == npy.MAGIC_PREFIX:
         raise RefusedError("holds several arrays in a row. Save one, stacking annotators as (K, H, W).")
     if request.objects and array.ndim == request.spatial_dims + 2 and array.shape[1] == 1:
         array = array[:, 0]
     if request.objects and array.ndim == request.spatial_dims + 1 and not len(array):
-        check_pixels(math.prod(shape[1:]), request.max_pixels)
+        check_pixels(math.prod(array.shape[1:]), request.max_pixels)
         array = np.zeros(array.shape[1:], np.uint8)
     return Contents(as_maps(array, request.spatial_dims))
 

@@ -69,14 +69,14 @@ def read_file(path: str | os.PathLike[str], request: Request, *, fractions: bool
     from epr_torch.io._arrays import as_labels
 
     with reading(path) as file:
-        format = _recognise(file)
+        format = recognise(file)
         if request.key is not None and not format.keyed:
             raise RefusedError(f"is a {format.name} file, and only .npz and .mat have keys. Leave out the key.")
         contents = resolve_name(f"{__package__}.{format.reader}")(file, request)
         return contents._replace(values=as_labels(contents.values, fractions=fractions))
 
 
-def _recognise(file: BinaryIO) -> Format:
+def recognise(file: BinaryIO) -> Format:
     start = file.read(16)
     file.seek(0)
     if not start:

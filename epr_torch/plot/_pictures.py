@@ -1,7 +1,11 @@
-"""Label maps and lost score as (h, w, 3) RGB arrays, all at one size for display."""
+"""Photographs, label maps and lost score as (h, w, 3) RGB arrays, all at one size for display."""
+
+from collections.abc import Sequence
 
 import numpy as np
+import torch
 from scipy import ndimage
+from torch.nn.functional import interpolate
 
 # A light orange and a dark blue stay apart for colour-blind readers.
 MERGED, SPLIT, BOTH = (0.90, 0.55, 0.0), (0.0, 0.40, 0.70), (0.08, 0.06, 0.10)
@@ -9,6 +13,8 @@ MERGED, SPLIT, BOTH = (0.90, 0.55, 0.0), (0.0, 0.40, 0.70), (0.08, 0.06, 0.10)
 _FULL_LOSS = 0.5
 
 _LONG_SIDE = 560
+# The share of a photograph that is clipped at each end. A few hot pixels would leave a scan black.
+_OUTLIERS = 0.002
 # Pale, so that they never compete with the heat map. Outlines tell the regions apart without them.
 _PALETTE = bytes.fromhex("e4eef0 a9c9b4 dfe6b8 f5e9a6 e3c6cf b394b0 8f9a9e c2b49a 7fae9b c9c4e4 f1ddd0")
 # Half a level up: matplotlib truncates after resampling, which would fill flat colours with noise.
@@ -17,13 +23,28 @@ _FILLS = (np.frombuffer(_PALETTE, np.uint8).reshape(-1, 3) + 0.5) / 255
 
 def resized(maps: np.ndarray) -> np.ndarray:
     """(..., H, W) maps at the display's size, by nearest neighbour."""
-    scale = _LONG_SIDE / max(maps.shape[-2:])
-    rows, columns = (_centres(size, max(1, round(size * scale))) for size in maps.shape[-2:])
+    rows, columns = map(_centres, maps.shape[-2:], _display_size(maps.shape[-2:]))
     return maps[..., rows[:, None], columns]
+
+
+def _display_size(size: Sequence[int]) -> list[int]:
+    return [max(1, round(side * (_LONG_SIDE / max(size)))) for side in size]
 
 
 def _centres(size: int, samples: int) -> np.ndarray:
     return (2 * np.arange(samples) + 1) * size // (2 * samples)
+
+
+def photograph(pixels: np.ndarray) -> np.ndarray:
+    """(H, W, 1) greys or (H, W, 3) colours of any range, stretched from black to white."""
+    values = pixels.astype(np.float32)
+    finite = values[np.isfinite(values)]
+    darkest, low, high, brightest = np.quantile(finite if finite.size else 0, [0, _OUTLIERS, 1 - _OUTLIERS, 1])
+    if low == high:
+        low, high = darkest, brightest
+    channels = torch.from_numpy(np.nan_to_num(((values - low) / (high - low or 1)).clip(0, 1))).permute(2, 0, 1)
+    shown = interpolate(channels[None], _display_size(pixels.shape[:2]), mode="bilinear", antialias=True)[0]
+    return shown.clamp(0, 1).expand(3, -1, -1).permute(1, 2, 0).numpy()
 
 
 def regions(labels: np.ndarray, present: np.ndarray) -> np.ndarray:
