@@ -19,7 +19,7 @@ LAYERS = [
     {"_state", "functional", "awps"},
     {"metrics", "loss"},
     {"__init__"},
-    {"io", "plot", "lightning"},
+    {"io", "plot", "lightning", "stats"},
     {"_bsds"},
     {"_cli"},
     {"__main__"},
