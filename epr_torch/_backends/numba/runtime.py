@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import os
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
 from epr_torch._backends.contract import KernelError
@@ -22,7 +24,7 @@ class Kernel:
     """A function that is compiled on first use, runs without the GIL, and is cached on disk where possible.
 
     It cannot allocate: reference counting is off, since that would put atomics in the inner loops. Nor does it
-    raise, so any error comes from building it.
+    raise, so an error comes from building it, or else from outside.
     """
 
     def __init__(self, function: Callable[..., Any], nogil: bool = True) -> None:
@@ -38,6 +40,8 @@ class Kernel:
         try:
             return self.compiled(*args)
         except Exception:
+            if tuple(map(numba.typeof, args)) in self.compiled.signatures:  # as from a signal's handler
+                raise
             return self._rebuild(*args)
 
     def _rebuild(self, *args: Any) -> Any:
@@ -60,3 +64,12 @@ brief_kernel = partial(Kernel, nogil=False)
 @cache
 def _sources_checksum() -> int:
     return zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+# A fork waits for a kernel that another thread is building. The child could never take that thread's lock.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )

@@ -54,7 +54,7 @@ def run(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], threads: i
 
     threads = min(threads, len(tasks))
     if openmp.can_run(threads):
-        openmp.run_on_all(work)
+        openmp.run_on_all(work, threads)
     else:
         _run_on_pool(work, threads)
     return results

@@ -116,6 +116,25 @@ def test_a_cache_beyond_repair_is_left_alone(new_process, tmp_path):
     assert not new_process()
 
 
+def test_an_error_from_outside_is_not_taken_for_a_failed_build():
+    def add_one(counter):
+        counter[0] += 1
+
+    kernel, counter = runtime.kernel(add_one), np.zeros(1)
+    kernel(counter)
+    compiled = kernel.compiled
+
+    def interrupted(*args):
+        compiled(*args)
+        raise TimeoutError  # as an alarm's handler does once the kernel returns
+
+    interrupted.signatures = compiled.signatures
+    kernel.compiled = interrupted
+    with pytest.raises(TimeoutError):
+        kernel(counter)
+    assert counter == 2
+
+
 def test_a_kernel_that_fails_to_build_falls_back_with_one_warning(monkeypatch):
     monkeypatch.setattr(relabel, "_relabel_bytes", runtime.kernel(lambda labels, indices: labels.missing))
     monkeypatch.setattr(choice, "_chosen", {})
