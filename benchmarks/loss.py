@@ -10,6 +10,7 @@ from torch import Tensor
 
 from benchmarks import samples
 from benchmarks.harness import Job, main, peak_megabytes, print_table, race
+from benchmarks.training.boundary_loss import boundary_loss
 from epr_torch import SoftEPRLoss
 from epr_torch._awps.pairs import offset_table
 from epr_torch._backends.numba.overlap import _partners
@@ -44,6 +45,7 @@ def peers(args: argparse.Namespace) -> None:
         "soft EPR, without grad": lambda: criterion(logits.detach(), target),
         'soft EPR, `pairs="all"`': step(SoftEPRLoss(pairs="all"), logits, target),
         "kornia's Dice": step(dice_loss, logits, target),
+        "the boundary loss of Bokhovkin and Burnaev": step(boundary_loss, logits, target),
         "soft EPR, portable back end": step(SoftEPRLoss(backend="torch"), logits, target),
         "kornia's Lovasz-softmax": step(lovasz_softmax_loss, logits, target),
     }
@@ -80,5 +82,19 @@ def scaling(args: argparse.Namespace) -> None:
     print_table(["logits", *(f"{name}: ms" for name in losses), "peak MB of each"], rows)
 
 
+def layouts(args: argparse.Namespace) -> None:
+    """The border loss on what mixed-precision training gives it."""
+    logits, target = inputs(args, 8, 19, 512, torch.bfloat16)
+    losses = {"cross-entropy": F.cross_entropy, "balanced, window of 5": SoftEPRLoss(window=5, balanced=True)}
+    rows = []
+    for name, layout in {"contiguous": torch.contiguous_format, "channels-last": torch.channels_last}.items():
+        arranged = logits.detach().contiguous(memory_format=layout).requires_grad_()
+        jobs = {label: step(loss, arranged, target) for label, loss in losses.items()}
+        theirs, ours = race(jobs, args.device, args.rounds).values()
+        peaks = " / ".join(f"{peak_megabytes(job, args.device):,.0f}" for job in jobs.values())
+        rows.append((name, theirs, ours.against(theirs, digits=2), peaks))
+    print_table(["8 x 19 x 512 x 512, bfloat16", *(f"{name}: ms" for name in losses), "peak MB of each"], rows)
+
+
 if __name__ == "__main__":
-    main(__doc__, peers, scaling)
+    main(__doc__, peers, scaling, layouts)
