@@ -24,7 +24,9 @@ def upsampled(channels: Tensor, size: Sequence[int], scratch: Tensor) -> Tensor:
     """
     count, dtype = len(channels), torch.promote_types(channels.dtype, torch.float32)
     needed = count * math.prod(size) * dtype.itemsize
-    memory = scratch.resize_(max(needed, len(scratch)))[:needed].view(dtype)
+    if len(scratch) < needed:
+        scratch.set_(scratch.new_empty(needed))  # `resize_` fails on memory that NumPy has seen.
+    memory = scratch[:needed].view(dtype)
     # Channels-last logits stay so, since that layout has a faster kernel.
     if channels.stride(0) == 1:
         small = channels.movedim(0, -1)[None].to(dtype).contiguous().movedim(-1, 1)

@@ -39,6 +39,28 @@ def test_classes_in_groups_keep_the_first_of_the_highest(classes, monkeypatch):
     ).all()
 
 
+def assert_finds_the_argmax(logits, sizes, **options):
+    target = [resized(image[None], size)[0].argmax(0) for image, size in zip(logits, sizes, strict=True)]
+    assert (F.adjusted_rand(logits, target, upsample=True, reduction="none", **options) == 1).all()
+
+
+def test_every_number_of_classes_in_groups(monkeypatch):
+    monkeypatch.setattr(upsampling, "_VALUES", 1)
+    one = scores(1, 1, 3, 4)
+    assert F.adjusted_rand(one, resized(one, (12, 16)) > 0, threshold=0.0, upsample=True) == 1
+    for classes in range(2, 201):
+        assert_finds_the_argmax(scores(1, classes, 3, 4, dtype=torch.float64), [(12, 16)])
+
+
+def test_34_classes_at_full_size():
+    assert_finds_the_argmax(scores(1, 34, 128, 128), [(512, 512)])
+
+
+def test_a_larger_image_after_a_smaller(backend, device):
+    logits = [scores(5, 3, 4).to(device), scores(5, 6, 8).to(device)]
+    assert_finds_the_argmax(logits, [(6, 8), (12, 16)], backend=backend)
+
+
 @pytest.mark.parametrize("name", [*epr_torch.metrics.__all__, *(function.__name__ for function in SCORES)])
 def test_every_metric_and_function(name):
     def score(*sides, **options):
