@@ -3,8 +3,6 @@
 A check that reads values waits for the device, so all of them hang on `validate_args`.
 """
 
-from itertools import count
-
 import torch
 from torch import Tensor
 
@@ -12,6 +10,9 @@ from epr_torch._inputs.labels import as_signed
 from epr_torch._inputs.shapes import about
 from epr_torch._options import Options
 from epr_torch._warnings import Mistakes, named
+
+# The label of the pixels that are in no channel of one-hot masks.
+NO_CLASS = -1
 
 _INSTEAD_OF_FRACTIONS = {
     "preds": "If it is a single channel, pass threshold=0.0 for logits or threshold=0.5 for probabilities. "
@@ -61,7 +62,7 @@ def from_floating_one_hot(channels: Tensor, options: Options) -> Tensor:
         _refuse_nan("preds", best)
         if (binary & (channels.sum(1) > 1)).any():
             raise _multilabel_refusal("preds", channels)
-    return labels.masked_fill(binary & (best == 0), channels.shape[1])
+    return labels.masked_fill(binary & (best == 0), NO_CLASS)
 
 
 def are_loose_masks(channels: Tensor) -> bool:
@@ -76,7 +77,7 @@ def _is_binary(channels: Tensor) -> Tensor:
 
 
 def from_one_hot(name: str, channels: Tensor, options: Options) -> Tensor:
-    """Labels from integer (B, C, ...) channels: the channel's number, or one more label for none."""
+    """Labels from integer (B, C, ...) channels: the channel's number, or `NO_CLASS`."""
     channels, _ = as_signed(channels)
     is_set = channels != 0
     if options.validate_args:
@@ -89,9 +90,7 @@ def from_one_hot(name: str, channels: Tensor, options: Options) -> Tensor:
         if (is_set.sum(1, dtype=torch.int32) > 1).any():
             raise _multilabel_refusal(name, channels)
     found, labels = is_set.view(torch.uint8).max(1)
-    # `ignore_index` names channels, so it must never match the pixels that are in none.
-    no_channel = next(label for label in count(channels.shape[1]) if label not in options.ignore_index)
-    return labels.masked_fill(found == 0, no_channel)
+    return labels.masked_fill(found == 0, NO_CLASS)
 
 
 def check_probabilities(probabilities: Tensor) -> None:

@@ -101,6 +101,14 @@ def test_a_one_hot_target_whose_ignored_label_is_a_plane(score, on, flags):
     assert (report["mean"]["epr"], err) == (expected(labels(0), labels(5), ignore_index=0), "")
 
 
+@pytest.mark.parametrize("flags", ["", "--target-threshold 0.5"])
+def test_the_pixels_in_no_plane_are_left_out_only_by_minus_one(score, flags):
+    save("t.tif", PLANES[:3])
+    line = f"pred/a.png t.tif --input-format one-hot {flags}"
+    assert score(line)[0]["mean"]["epr"] == expected(labels(0), labels(5))
+    assert score(f"{line} --ignore-index -1")[0]["mean"]["epr"] == expected(labels(0), labels(5), ignore_index=3)
+
+
 @pytest.mark.parametrize("on", [1, 255])
 def test_a_one_hot_prediction(score, on):
     save("p.tif", PLANES * on)

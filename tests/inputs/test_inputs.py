@@ -79,10 +79,21 @@ def test_one_hot(dtype):
     for pair in [(preds, target), (PREDS, target), (preds, TARGET), (list(PREDS), list(target))]:
         assert epr(*pair, input_format="one-hot") == expected()
     assert epr(planes(PREDS) * 3.5 - 1, target, input_format="one-hot") == expected()
-    # Pixels in no plane are one more label, which `ignore_index` cannot name.
-    assert epr(preds[:, :3], target[:, :3], input_format="one-hot", ignore_index=[3, 4]) == expected()
+    assert epr(preds[:, :3], target[:, :3], input_format="one-hot") == expected()
     assert epr(preds, target, input_format="one-hot", ignore_index=2) == expected(ignore=(2,))
     assert epr(preds[:, :1], target[:, :1], input_format="one-hot") == expected(PREDS == 0, TARGET == 0)
+
+
+@pytest.mark.parametrize("dtype", [torch.bool, torch.uint8, torch.int8, torch.uint16, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("classes", [3, 300])
+def test_minus_one_names_the_pixels_in_no_class(dtype, classes):
+    labels = torch.tensor([classes - 1, min(255, classes - 2), 0, classes])[TARGET]
+    masks = planes(labels, classes + 1)[:, :-1].to(dtype)
+    assert epr(PREDS, masks, input_format="one-hot", ignore_index=-1) == expected(ignore=(3,))
+    assert epr(PREDS, masks, input_format="one-hot", ignore_index=classes - 1) == expected(ignore=(0,))
+    logits = scores(2, 5, 8, 10)
+    loss = SoftEPRLoss(input_format="one-hot", ignore_index=-1)(logits, masks)
+    assert loss == SoftEPRLoss(ignore_index=3)(logits, TARGET)
 
 
 def test_binary_annotators():

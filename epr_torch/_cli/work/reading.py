@@ -18,6 +18,7 @@ from epr_torch._cli.pairing import Pair
 from epr_torch._inputs.batch import read_lone_target
 from epr_torch._inputs.labels import is_kept
 from epr_torch._inputs.stacks import objects_as_annotators
+from epr_torch._inputs.values import NO_CLASS
 from epr_torch._options import Options
 from epr_torch.io._checks import ObjectMasksWarning, OrientationWarning
 from epr_torch.io._contents import Contents, Request
@@ -133,7 +134,9 @@ class Reader:
         options = self._options
         if self._colours or self._target.threshold is not None:
             # A colour's label changes from file to file, and a threshold changes all. So a free one marks them.
-            void = next(n for n in count(-1, -1) if not any((file.values == n).any() for _, file in files))
+            void = next(
+                n for n in count(NO_CLASS - 1, -1) if not any((file.values == n).any() for _, file in files)
+            )
             options = replace(options, ignore_index=(void,))
             maps = [self._relabelled(path, contents, options) for path, contents in files]
         else:
