@@ -5,15 +5,16 @@ import sys
 import warnings
 from typing import Any
 
-# The message for each likely mistake, by its kind.
-Mistakes = dict[str, str]
-
 # Libraries whose frames stand between a user's line and ours.
 _CALLERS = {"epr_torch", "torch", "torchmetrics", "lightning", "pytorch_lightning", "contextlib"}
 
 
 class InputWarning(UserWarning):
     """The input was accepted, but it may not be read as it was meant. The message names the way out."""
+
+
+class LossyFileWarning(InputWarning):
+    """A label map was stored with lossy compression."""
 
 
 class Message(str):
@@ -37,6 +38,13 @@ def named(option: str, value: object = None) -> Message:
     return message
 
 
+def or_volume(problem: str, spatial_dims: int = 2) -> str:
+    """A problem, and how to read the file as a volume unless it already is."""
+    flags = "{problem} To read a volume, pass --spatial-dims 3 to `epr score`."
+    python = "{problem} To read a volume, pass spatial_dims=3."
+    return format_message(python, flags, problem=problem) if spatial_dims == 2 else problem
+
+
 def is_compiling() -> bool:
     """Whether `torch.compile` is tracing, when a warning would break its graph."""
     return "torch" in sys.modules and sys.modules["torch"].compiler.is_compiling()
@@ -48,12 +56,3 @@ def warn(message: str, category: type[Warning] = InputWarning) -> None:
     while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _CALLERS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
-
-
-def warn_once(mistakes: Mistakes, given: set[str] | None = None) -> None:
-    """Warn of each mistake. A metric or loss passes the kinds that it has `given`, so that none comes twice."""
-    for kind, message in mistakes.items():
-        if given is None or kind not in given:
-            warn(message)
-        if given is not None:
-            given.add(kind)

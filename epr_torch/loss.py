@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from epr_torch._awps.rule import Rule
+from epr_torch._inputs.slips.given import Memory
 from epr_torch._measures.soft import REDUCTIONS, reduced_loss
 from epr_torch._options import (
     DEFAULT_ALPHA,
@@ -109,5 +110,5 @@ class SoftEPRLoss(WithOptions):
 
     def forward(self, preds: Tensor, target: Tensor | Sequence[Tensor]) -> Tensor:
         """The loss of floating (B, C, H, W) `preds` against (B, H, W) or (B, K, H, W) labels."""
-        warned = None if torch.compiler.is_compiling() else vars(self).setdefault("_warned", set())
-        return reduced_loss(preds, target, self._options, self.reduction, warned)
+        memory = None if torch.compiler.is_compiling() else Memory.of(self)
+        return reduced_loss(preds, target, self._options, self.reduction, memory)

@@ -7,26 +7,9 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import count
 from typing import Any
 
 from epr_torch import __version__
-from epr_torch.io._checks import (
-    LossyFileWarning,
-    ObjectMasksWarning,
-    OrientationWarning,
-    SmoothImageWarning,
-    StackWarning,
-)
-
-_FILES_NAMED = 3
-_OTHER_FILES: dict[type[Warning], str] = {
-    LossyFileWarning: "Lossy compression may have invented labels in {}.",
-    SmoothImageWarning: "Smooth edges were taken for regions in {}.",
-    StackWarning: "The pages of a stack were taken for annotators in {}.",
-    ObjectMasksWarning: "What look like object masks were taken for annotators in {}.",
-    OrientationWarning: "The orientation could not be compared for {}.",
-}
 
 
 def printable(text: str) -> str:
@@ -68,27 +51,16 @@ def warn(message: str) -> None:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Show each Python warning as one line. Where many files get the same one, name a few and count the rest."""
-    seen = {category: count() for category in _OTHER_FILES}
-
-    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        if category not in seen or next(seen[category]) < _FILES_NAMED:
-            warn(in_flags(message))
-
+    """Show each Python warning as one line."""
     decoder = logging.getLogger("tifffile")  # It logs the faults that we refuse, without naming the file.
     level = decoder.level
     decoder.setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings():
-            for category in seen:
-                warnings.simplefilter("always", category)
-            warnings.showwarning = show
+            warnings.showwarning = lambda message, *_, **__: warn(in_flags(message))
             yield
     finally:
         decoder.setLevel(level)
-    for category, summary in _OTHER_FILES.items():
-        if (more := next(seen[category]) - _FILES_NAMED) > 0:
-            warn(summary.format(counted(more, "more file")))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str | int | float | None]]) -> None:

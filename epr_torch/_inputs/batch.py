@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._inputs import mistakes, objects, shapes, stacks, values
+from epr_torch._inputs import objects, shapes, slips, values
+from epr_torch._inputs.annotations import as_annotations, as_volumes
 from epr_torch._inputs.labels import Images
+from epr_torch._inputs.slips.given import Given, Memory
 from epr_torch._inputs.tensors import Array, Maps, as_images, as_tensor
-from epr_torch._options import Options
-from epr_torch._warnings import Mistakes, warn_once
+from epr_torch._options import Options, parse_options
 
 
 class Batch(NamedTuple):
@@ -27,42 +28,38 @@ class Batch(NamedTuple):
     device: torch.device
 
 
-def read_batch(preds: Maps, target: Maps, options: Options, warned: set[str] | None = None) -> Batch:
-    """Check a metric's input, and put it in the one form. A `Metric` passes what it has `warned` of."""
-    maps, given = as_images("preds", preds), as_images("target", target)
-    found: Mistakes = {}
+def read_batch(preds: Maps, target: Maps, options: Options, memory: Memory | None = None) -> Batch:
+    """Check a metric's input, and put it in the one form. A `Metric` passes its `memory`."""
+    if memory and isinstance(preds, Tensor) and isinstance(target, Tensor) and memory.is_routine(preds, target):
+        return Batch(as_volumes(preds, options), as_volumes(target.unsqueeze(1), options), preds.device)
+
+    maps, labels = as_images("preds", preds), as_images("target", target)
     if options.input_format == "objects":
-        maps, given = objects.as_batches(maps, given, options)
+        maps, labels = objects.as_batches(maps, labels, options)
     elif isinstance(maps, Tensor) and maps.ndim == options.spatial_dims:
-        maps, given = maps[None], _of_one_image(given, options, found)
+        maps, labels = maps[None], _of_one_image(labels, options)
     shapes.check_preds(maps, options)
-    annotations = read_target(given, maps, options, found)
+    annotations = read_target(labels, maps, options)
     if isinstance(maps, list) or (options.upsample and isinstance(annotations, list) and annotations):
         pairs = zip(maps, annotations, strict=True)
-        predictions = [_prediction(image[None], own, options, found)[0] for image, own in pairs]
+        predictions = [_prediction(image[None], own, options)[0] for image, own in pairs]
         batch = Batch(predictions, annotations, maps[0].device if predictions else torch.device("cpu"))
     else:
         sized = annotations if isinstance(annotations, Tensor) else maps
-        batch = Batch(_prediction(maps, sized, options, found), annotations, maps.device)
-
-    found |= mistakes.in_shapes(maps, given, options)
-    if len(maps) and batch.device.type != "meta":
-        if mistakes.may_read_values(warned, options):
-            found |= mistakes.in_values(maps, given, options)
-        if stacks.may_read(annotations, warned, options):
-            found |= stacks.objects_as_annotators(annotations, options)
-    warn_once(found, warned)
+        batch = Batch(_prediction(maps, sized, options), annotations, maps.device)
+    given = Given("metric", maps, labels, options, memory or Memory())
+    slips.warn_of(given, slips.next_batch(given, in_module=memory is not None))
     return batch
 
 
-def read_target(target: Images, preds: Images, options: Options, found: Mistakes | None = None) -> Images:
+def read_target(target: Images, preds: Images, options: Options) -> Images:
     """Check a target against its batch of predictions, and turn it into (K, D, H, W) label maps."""
     if options.input_format == "objects":
         target = objects.without_channel("target", target, options)
     shapes.check_target(target, options)
     shapes.check_match(preds, target, options)
     shapes.check_declared(preds, target, options)
-    return _annotations(target, options, {} if found is None else found)
+    return as_annotations(target, options)
 
 
 def read_lone_target(target: Maps, options: Options) -> Images:
@@ -71,22 +68,18 @@ def read_lone_target(target: Maps, options: Options) -> Images:
     if isinstance(images, Tensor) and images.ndim == options.spatial_dims:
         images = images[None]
     shapes.check_target(images, options)
-    found = mistakes.channel_last("target", images, options)
-    annotations = _annotations(images, options, found)
-    warn_once(found)
+    annotations = as_annotations(images, options)
+    slips.warn_of(Given("metric", [], images, options), {"shapes", "floats"})
     return annotations
 
 
 def read_labelings(a: Array | Sequence[int], b: Array | Sequence[int]) -> Batch:
     """Two labelings of any one shape, as one image of a single row. Without a point, the batch is empty."""
-    found: Mistakes = {}
-    first, second = (
-        values.as_labels(
-            name, as_tensor(name, np.array(side) if isinstance(side, Sequence) else side), True, found
-        )
+    sides = {
+        name: as_tensor(name, np.array(side) if isinstance(side, Sequence) else side)
         for name, side in (("a", a), ("b", b))
-    )
-    warn_once(found)
+    }
+    first, second = (values.as_labels(name, side, True) for name, side in sides.items())
     if first.shape != second.shape or first.device != second.device:
         raise ValueError(
             "`a` and `b` must label the same points, in one shape and on one device, got "
@@ -94,45 +87,27 @@ def read_labelings(a: Array | Sequence[int], b: Array | Sequence[int]) -> Batch:
         )
     if not first.numel():
         return Batch([], [], first.device)
+    rows = [side.reshape(1, 1, -1) for side in sides.values()]
+    slips.warn_of(Given("metric", rows[0], rows[1], parse_options(), names=("a", "b")), {"floats"})
     return Batch(first.reshape(1, 1, 1, -1), second.reshape(1, 1, 1, 1, -1), first.device)
 
 
-def as_volumes(images: Tensor, options: Options) -> Tensor:
-    """A view in which 2-D images have a depth of 1."""
-    return images.unsqueeze(-3) if options.spatial_dims == 2 else images
-
-
-def _of_one_image(target: Images, options: Options, found: Mistakes) -> Images:
+def _of_one_image(target: Images, options: Options) -> Images:
     """The target beside a prediction without a batch axis, as a batch of one."""
     if isinstance(target, Tensor):
         return target[None] if target.ndim - options.spatial_dims in (0, 1) else target
-    if len(target) > 1 and len({(one.shape, one.device) for one in target}) == 1:
-        # Stacking would promote mixed dtypes, and a float32 cannot tell large ids apart.
-        mixed = len({one.dtype for one in target}) > 1
-        maps = [values.as_labels("target", one, True, found).long() for one in target] if mixed else target
-        return torch.stack(maps)[None] if target[0].ndim == options.spatial_dims else target
-    return target
+    alike = len(target) > 1 and len({(one.shape, one.device) for one in target}) == 1
+    if not alike or target[0].ndim != options.spatial_dims:
+        return target
+    if len({one.dtype for one in target}) == 1:
+        return torch.stack(target)[None]
+    # Stacking would promote mixed dtypes, and a float32 cannot tell large ids apart.
+    maps = [values.as_labels("target", one, True).long() for one in target]
+    slips.warn_of(Given("metric", [], target, options), {"floats"})
+    return torch.stack(maps)[None]
 
 
-def _annotations(target: Images, options: Options, found: Mistakes) -> Images:
-    if isinstance(target, list):
-        return [_annotations(image[None], options, found)[0] for image in target]
-    if options.input_format == "objects" and target.ndim == options.spatial_dims + 2:
-        target = objects.label_maps("target", target, target.shape[2:], None, options.validate_args)
-    labels = values.as_labels("target", target, options.validate_args, found)
-    if labels.ndim == options.spatial_dims + 1:
-        labels = labels[:, None]
-    elif options.input_format == "one-hot":
-        labels = values.from_one_hot("target", labels, options)[:, None]
-    elif options.input_format == "index" and options.validate_args and stacks.looks_one_hot(labels, options):
-        template = "holds binary masks that never overlap, so it looks one-hot, not like {k} annotators. {way_out}"
-        raise ValueError(
-            shapes.about("target", target, template, k=target.shape[1], way_out=shapes.HOW_TO_DECLARE)
-        )
-    return as_volumes(labels, options)
-
-
-def _prediction(preds: Tensor, target: Tensor, options: Options, found: Mistakes) -> Tensor:
+def _prediction(preds: Tensor, target: Tensor, options: Options) -> Tensor:
     """Labels or class scores from a batch of predictions. Of `target`, only the size counts."""
     has_channels, size = preds.ndim == options.spatial_dims + 2, target.shape[-options.spatial_dims :]
     if has_channels and options.input_format == "objects":
@@ -145,7 +120,7 @@ def _prediction(preds: Tensor, target: Tensor, options: Options, found: Mistakes
     if options.threshold is not None:
         labels = values.above(preds, options.threshold)
     else:
-        labels = values.as_labels("preds", preds, options.validate_args, found)
+        labels = values.as_labels("preds", preds, options.validate_args)
         if has_channels and options.input_format == "one-hot":
             labels = values.from_one_hot("preds", labels, options)[:, None]
     return as_volumes(labels[:, 0] if has_channels else labels, options)

@@ -9,6 +9,16 @@ Images = Tensor | list[Tensor]
 _SIGNED = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
+def tensors_of(images: Images) -> list[Tensor]:
+    """The one tensor of a batch, or those of a list."""
+    return images if isinstance(images, list) else [images]
+
+
+def image_shapes(images: Images) -> list[torch.Size]:
+    """The one shape of a batch's images, or those of a list."""
+    return [image.shape for image in images] if isinstance(images, list) else [images.shape[1:]]
+
+
 def as_signed(labels: Tensor, ignore: tuple[int, ...] = ()) -> tuple[Tensor, tuple[int, ...]]:
     """View integer labels as signed, and give the ignored labels as that view holds them.
 

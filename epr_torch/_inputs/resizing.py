@@ -25,7 +25,7 @@ def upsampled(channels: Tensor, size: Sequence[int], scratch: Tensor) -> Tensor:
     count, dtype = len(channels), torch.promote_types(channels.dtype, torch.float32)
     needed = count * math.prod(size) * dtype.itemsize
     if len(scratch) < needed:
-        scratch.set_(scratch.new_empty(needed))  # `resize_` fails on memory that NumPy has seen.
+        scratch.set_(scratch.new_empty(needed).untyped_storage())  # `resize_` fails once NumPy has seen it.
     memory = scratch[:needed].view(dtype)
     # Channels-last logits stay so, since that layout has a faster kernel.
     if channels.stride(0) == 1:

@@ -35,7 +35,11 @@ def axes(options: Options) -> str:
 def other_readings(tensor: Tensor, options: Options) -> str:
     """The end of a refusal: what else a tensor with too many axes may be."""
     volumes = " For volumes, pass spatial_dims=3." if options.spatial_dims == 2 else ""
-    return f" It looks channel-last. {HOW_TO_MOVE_CHANNELS}" * looks_channel_last(tensor, options) + volumes
+    return (
+        f" It looks channel-last. {HOW_TO_MOVE_CHANNELS}{volumes}"
+        if looks_channel_last(tensor, options)
+        else volumes
+    )
 
 
 def looks_channel_last(tensor: Tensor, options: Options) -> bool:
@@ -66,8 +70,7 @@ def check_preds(preds: Images, options: Options) -> None:
         raise ValueError(
             f"`preds` must be ({own}), (B, {own}), (B, C, {own}) or a list of images, got shape {shape(preds)}. "
             f"`rand_index` takes labelings of any shape.{other_readings(preds, options)}"
-            + heads
-            * (preds.ndim == dims + 3)
+            + (heads if preds.ndim == dims + 3 else "")
         )
 
 
@@ -104,13 +107,13 @@ def check_match(preds: Images, target: Images, options: Options) -> None:
         )
     both = isinstance(preds, Tensor) and isinstance(target, Tensor)
     pairs: Any = [(preds, target)] if both else zip(preds, target, strict=True)
-    devices = set()
+    devices, sides = set(), "height and width" if dims == 2 else "depth, height and width"
     for i, (image, annotations) in enumerate(pairs):
         if image.shape[-dims:] != annotations.shape[-dims:]:
             small = can_upsample(image.shape[both:], image.dtype, annotations.shape[-dims:], options)
             if not (small and options.upsample):
                 raise ValueError(
-                    f"`preds` and `target` must have the same {'depth, ' * (dims == 3)}height and width in their "
+                    f"`preds` and `target` must have the same {sides} in their "
                     f"last axes, got shapes {shape(image)} and {shape(annotations)}"
                     f"{'' if both else f' for image {i}'}. {_resizing(image, annotations, small, options)}"
                 )

@@ -66,8 +66,9 @@ def what_to_pass(name: str, value: Any) -> str:
         )
     if isinstance(value, (list, tuple)):
         items = [str(tuple(item.shape)) if hasattr(item, "shape") else type(item).__name__ for item in value[:6]]
+        more = ", ..." if len(value) > 6 else ""
         return (
-            f"a {kind} of [{', '.join(items)}{', ...' * (len(value) > 6)}]. If that is a model's whole output, "
+            f"a {kind} of [{', '.join(items)}{more}]. If that is a model's whole output, "
             f"pass the item that holds {wanted}. Join masks with numpy.stack or torch.stack."
         )
     return f"{kind}. Convert it with `torch.as_tensor`."

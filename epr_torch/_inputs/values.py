@@ -9,7 +9,7 @@ from torch import Tensor
 from epr_torch._inputs.labels import as_signed
 from epr_torch._inputs.shapes import about
 from epr_torch._options import Options
-from epr_torch._warnings import Mistakes, named
+from epr_torch._warnings import named
 
 # The label of the pixels that are in no channel of one-hot masks.
 NO_CLASS = -1
@@ -21,24 +21,16 @@ _INSTEAD_OF_FRACTIONS = {
 }
 
 
-def as_labels(name: str, values: Tensor, validate: bool, found: Mistakes) -> Tensor:
-    """Integer labels from integers, bools or whole floats. A likely mistake is added to `found`."""
-    if values.dtype == torch.bool:
-        return values.to(torch.uint8)
+def as_labels(name: str, values: Tensor, validate: bool) -> Tensor:
+    """Integer labels from integers, bools or whole floats."""
     if not values.is_floating_point():
-        return values
-    exact = 2 / torch.finfo(values.dtype).eps
-    if validate and not ((values.frac() == 0) & (values.abs() <= exact)).all():
+        return values.to(torch.uint8) if values.dtype == torch.bool else values
+    if validate and not ((values.frac() == 0) & (values.abs() < 2.0**63)).all():
         _refuse_nan(name, values)
         if (values.abs() >= 2.0**63).any():
             raise ValueError(f"`{name}` holds infinite or huge values. Labels must fit in 64-bit integers.")
-        if values.frac().any():
-            way_out = _INSTEAD_OF_FRACTIONS.get(name, "Give each point a whole number.")
-            raise ValueError(about(name, values, "holds fractional values, which are not labels. " + way_out))
-        found["rounded ids"] = (
-            f"`{name}` holds labels beyond {exact:,.0f} in {values.dtype}, which rounds such numbers, so "
-            "different regions may have merged. Keep labels as integers: leave them out when you cast a batch."
-        )
+        way_out = _INSTEAD_OF_FRACTIONS.get(name, "Give each point a whole number.")
+        raise ValueError(about(name, values, "holds fractional values, which are not labels. " + way_out))
     return values.long()
 
 

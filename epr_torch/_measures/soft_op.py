@@ -20,7 +20,8 @@ from torch import Tensor
 from epr_torch._awps.rule import Rule
 from epr_torch._backends.choice import run
 from epr_torch._backends.contract import Backend
-from epr_torch._inputs.batch import as_volumes, read_target
+from epr_torch._inputs.annotations import as_volumes
+from epr_torch._inputs.batch import read_target
 from epr_torch._inputs.tensors import as_images, plain
 from epr_torch._inputs.values import check_probabilities
 from epr_torch._options import DEFAULTS, Options

@@ -16,6 +16,7 @@ from torchmetrics import Metric
 from epr_torch._awps.rule import Rule
 from epr_torch._backends.choice import capturing
 from epr_torch._inputs.batch import read_batch
+from epr_torch._inputs.slips.given import Memory
 from epr_torch._inputs.tensors import Maps
 from epr_torch._measures.catalogue import Measure
 from epr_torch._measures.fixed_point import mean
@@ -82,7 +83,7 @@ class MeanOverImages(WithOptions, Metric):
                 "Call it on the graph's outputs after each replay, or capture the function of "
                 "`epr_torch.functional` that gives the same score."
             )
-        batch = read_batch(preds, target, self._options, vars(self).setdefault("_warned", set()))
+        batch = read_batch(preds, target, self._options, Memory.of(self))
         sums = self._measure.rows(batch, self._options).sum(0).to(self.total.device)
         # Never in place: the state may be an inference tensor, or be shared with another metric.
         total = self.total + (sums[:-1] if self.total.ndim else sums[0])

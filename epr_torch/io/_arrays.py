@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epr_torch.io._checks import RefusedError, or_volume
+from epr_torch._warnings import or_volume
+from epr_torch.io._checks import RefusedError
 
 # PyTorch has few operations for unsigned types wider than a byte.
 _DTYPES: tuple[type[np.integer], ...] = (np.uint8, np.int16, np.int32, np.int64)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NoReturn
 
-from epr_torch._warnings import InputWarning, format_message
+from epr_torch._warnings import format_message
 
 MAX_PIXELS = 2**28  # 16,384 x 16,384
 MAX_PARTS = 10_000  # Pages and cells cost time and memory however few pixels they hold.
@@ -22,26 +22,6 @@ class MissingRowsError(EOFError):
 
     def __str__(self) -> str:
         return "fewer rows than its header says"
-
-
-class LossyFileWarning(InputWarning):
-    """A label map was stored with lossy compression."""
-
-
-class StackWarning(InputWarning):
-    """Pages that the metadata calls depth, time or channels were taken for annotators."""
-
-
-class ObjectMasksWarning(InputWarning):
-    """Masks that look like one for each object were taken for annotators."""
-
-
-class SmoothImageWarning(InputWarning):
-    """An image's greys look like the ramps of anti-aliasing or of probabilities."""
-
-
-class OrientationWarning(InputWarning):
-    """Of two files that are compared, only one says where its axes point."""
 
 
 @contextmanager
@@ -62,13 +42,6 @@ def reading(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         except Exception as error:  # Decoders raise anything from SyntaxError to zlib.error.
             cause = str(error) or type(error).__name__
             raise ValueError(f"{path}: is truncated or corrupt ({cause}). Copy or save it again.") from error
-
-
-def or_volume(problem: str, spatial_dims: int = 2) -> str:
-    """A problem, and how to read the file as a volume unless it already is."""
-    flags = "{problem} To read a volume, pass --spatial-dims 3 to `epr score`."
-    python = "{problem} To read a volume, pass spatial_dims=3."
-    return format_message(python, flags, problem=problem) if spatial_dims == 2 else problem
 
 
 def check_pixels(pixels: int, max_pixels: int) -> None:

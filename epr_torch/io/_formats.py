@@ -8,6 +8,16 @@ tests/io/files.py then puts it through the tests of limits, truncation and fuzzi
 from typing import NamedTuple
 
 
+class Request(NamedTuple):
+    """What a format's reader is asked for."""
+
+    max_pixels: int
+    key: str | None = None
+    spatial_dims: int = 2
+    objects: bool = False
+    """Whether the first axis counts object masks, of which there may be none."""
+
+
 class Format(NamedTuple):
     name: str
     signature: bytes

@@ -19,9 +19,10 @@ from PIL.JpegImagePlugin import JpegImageFile
 from PIL.PngImagePlugin import PngImageFile
 from PIL.PpmImagePlugin import PpmImageFile
 
+from epr_torch._inputs.contents import Contents
 from epr_torch.io._arrays import as_maps
 from epr_torch.io._checks import MissingRowsError, RefusedError, check_pixels
-from epr_torch.io._contents import Contents, Request
+from epr_torch.io._formats import Request
 from epr_torch.io._pixels import Picture, from_channels, greys, pack, refuse_channels
 
 _PNG_CHANNELS = {0: 1, 2: 3, 3: 1, 4: 2, 6: 4}  # By colour type.

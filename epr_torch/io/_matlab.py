@@ -14,9 +14,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from epr_torch._inputs.contents import Contents
 from epr_torch.io._arrays import as_maps, stack
 from epr_torch.io._checks import MAX_PIXELS, RefusedError, check_parts, check_pixels, choose_key, reading
-from epr_torch.io._contents import Contents, Request
+from epr_torch.io._formats import Request
 
 _HEADER_BYTES = 128
 _CHUNK_BYTES = 2**16

@@ -6,9 +6,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from epr_torch._inputs.contents import Contents
+from epr_torch._warnings import or_volume
 from epr_torch.io._arrays import check_dtype
-from epr_torch.io._checks import RefusedError, check_pixels, or_volume
-from epr_torch.io._contents import Contents, Request
+from epr_torch.io._checks import RefusedError, check_pixels
+from epr_torch.io._formats import Request
 
 _TRAILING_BYTES = 2**20
 

@@ -8,9 +8,10 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
+from epr_torch._inputs.contents import Contents
 from epr_torch.io._arrays import as_maps, check_dtype
 from epr_torch.io._checks import RefusedError, check_pixels, choose_key, refuse_pickle
-from epr_torch.io._contents import Contents, Request
+from epr_torch.io._formats import Request
 
 _HEADER_BYTES = 2**14  # NumPy refuses a longer header, but only after reading it.
 

@@ -10,9 +10,10 @@ from numbers import Real
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, BinaryIO
 
+from epr_torch._inputs.contents import Contents
+from epr_torch._options import parse_options
 from epr_torch.io._checks import MAX_PIXELS, RefusedError, reading, refuse_pickle
-from epr_torch.io._contents import Contents, Request
-from epr_torch.io._formats import FORMATS, Format
+from epr_torch.io._formats import FORMATS, Format, Request
 
 if TYPE_CHECKING:
     import torch
@@ -50,7 +51,8 @@ def read_labels(
     """
     import torch
 
-    from epr_torch.io._mistakes import mistakes
+    from epr_torch._inputs import slips
+    from epr_torch._inputs.slips.given import Given
 
     if not isinstance(max_pixels, Real) or not max_pixels > 0:
         raise ValueError(f"`max_pixels` must be a positive number, got {max_pixels!r}.")
@@ -59,9 +61,10 @@ def read_labels(
     if spatial_dims not in (2, 3):
         raise ValueError(f"`spatial_dims` must be 2 or 3, got {spatial_dims!r}.")
     contents = read_file(path, Request(max_pixels, key, int(spatial_dims)))
-    for mistake in mistakes(path, contents):
-        warnings.warn(mistake, stacklevel=2)
-    return torch.from_numpy(contents.values)
+    labels, options = torch.from_numpy(contents.values), parse_options(spatial_dims=int(spatial_dims))
+    for slip, message in slips.find(Given("file", [], [labels], options, file=contents)):
+        warnings.warn(f"{path}: {message}", slip.category, stacklevel=2)
+    return labels
 
 
 def read_file(path: str | os.PathLike[str], request: Request, *, fractions: bool = False) -> Contents:

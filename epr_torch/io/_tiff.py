@@ -6,9 +6,11 @@ from typing import Any, BinaryIO
 import numpy as np
 from tifffile import FILETYPE, PHOTOMETRIC, TiffFile, TiffPage
 
+from epr_torch._inputs.contents import Contents
+from epr_torch._warnings import or_volume
 from epr_torch.io._arrays import stack
-from epr_torch.io._checks import RefusedError, check_parts, check_pixels, or_volume
-from epr_torch.io._contents import Contents, Request
+from epr_torch.io._checks import RefusedError, check_parts, check_pixels
+from epr_torch.io._formats import Request
 from epr_torch.io._pixels import Picture, from_channels, greys, pack, refuse_channels
 from epr_torch.io._tiff_samples import LOSSY, decode, stored_pixels
 from epr_torch.io._tiff_stacks import as_volumes, describe, stack_axes

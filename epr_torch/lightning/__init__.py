@@ -131,5 +131,5 @@ def _template(metric: Metric | None, options: dict[str, Any]) -> MeanOverImages:
         raise ValueError(f"`metric` has its own options. Pass {list(options)} to {type(metric).__name__} instead.")
     template = deepcopy(metric)
     template.reset()
-    vars(template).pop("_warned", None)
+    vars(template).pop("_memory", None)
     return template

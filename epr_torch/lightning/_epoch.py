@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
+from epr_torch._inputs.slips.given import Memory
 from epr_torch._state.metric import MeanOverImages
-from epr_torch._warnings import warn_once
 from epr_torch.lightning._outputs import ALL_SKIPPED, SOME_SKIPPED, Pair
 from epr_torch.lightning._padding import Padding, UnknownPaddingError, find_padding
 
@@ -20,19 +20,19 @@ class Epoch:
     ) -> None:
         self._template, self._name = template, name
         self._scored = self._skipped = 0
-        # The template outlives the epoch, so with its set in every copy, each warning comes once.
-        self._warned = vars(template).setdefault("_warned", set())
+        # The template outlives the epoch, so with its memory in every copy, each warning comes once.
+        self._memory = Memory.of(template)
         self.metrics = [template.clone().to(device) for _ in loaders]
         self._paddings: list[Padding | None] = [None] * len(loaders)
         for index, group in enumerate(loaders):
-            vars(self.metrics[index])["_warned"] = self._warned
+            vars(self.metrics[index])["_memory"] = self._memory
             with self._warning_of_unknown_padding():
                 self._paddings[index] = find_padding(group)
 
     def add(self, pair: Pair | None, batch_idx: int, loader_idx: int) -> None:
         """Score a batch without the sampler's repeat, or skip it."""
         if pair is None:
-            warn_once({"skipped": SOME_SKIPPED}, self._warned)
+            self._memory.warn_once("skipped", SOME_SKIPPED)
             self._skipped += 1
             # The other processes wait for this one's share, even if it stays empty.
             self.metrics[loader_idx].update([], [])
@@ -64,4 +64,4 @@ class Epoch:
                 f"EPRCallback cannot count each image exactly once in `{self._name}`: {reason}. Evaluate on one "
                 "process, or on a number of processes that divides the number of images."
             )
-            warn_once({str(reason): message}, self._warned)
+            self._memory.warn_once(str(reason), message)

@@ -10,7 +10,7 @@ from tifffile import PHOTOMETRIC, TiffFile
 
 from epr_torch._inputs.photographs import as_photograph
 from epr_torch.io._checks import RefusedError, check_pixels, reading
-from epr_torch.io._contents import Request
+from epr_torch.io._formats import Request
 from epr_torch.io._numpy import load_npy
 from epr_torch.io._read import read_file, recognise
 

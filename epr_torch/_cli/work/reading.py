@@ -1,11 +1,11 @@
 """From an image's files to its label maps, as the flags say."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import count, product
+from threading import Lock
 from typing import NamedTuple
 
 import numpy as np
@@ -15,19 +15,22 @@ from torch import Tensor
 from epr_torch._cli import console
 from epr_torch._cli.arguments import ignored_colours
 from epr_torch._cli.pairing import Pair
-from epr_torch._inputs.batch import read_lone_target
+from epr_torch._inputs import slips
+from epr_torch._inputs.annotations import as_annotations
+from epr_torch._inputs.contents import Contents
 from epr_torch._inputs.labels import is_kept
-from epr_torch._inputs.stacks import objects_as_annotators
+from epr_torch._inputs.slips.given import Given, Memory
 from epr_torch._inputs.values import NO_CLASS
 from epr_torch._options import Options
-from epr_torch.io._checks import ObjectMasksWarning, OrientationWarning
-from epr_torch.io._contents import Contents, Request
-from epr_torch.io._mistakes import mistakes
+from epr_torch.io._formats import Request
 from epr_torch.io._pixels import having_colour, pack
 from epr_torch.io._read import read_file
 
 # The formats in which a file's masks make one label map.
 _ONE_MAP = ("one-hot", "objects")
+_FILES_NAMED = 3
+
+File = tuple[str, Contents]
 
 
 class Image(NamedTuple):
@@ -46,22 +49,24 @@ class _Side(NamedTuple):
 
     key: str | None
     threshold: float | None
-    flag: str
-    """The threshold's."""
-    sides_seen: set[bool]
+    above: set[bool]
+    """Whether values were above the threshold."""
 
 
 class Reader:
-    """Reads images on any thread, and notices the flags that the run's files make senseless."""
+    """Reads images on any thread, and warns of their slips."""
 
     def __init__(self, args: Namespace, options: Options, device: torch.device) -> None:
         flags = vars(args)
         self._options, self._device, self._max_pixels = options, device, args.max_pixels
-        self._pred = _Side(flags.get("pred_key"), flags.get("threshold"), "--threshold", set())
-        self._target = _Side(flags.get("target_key"), flags.get("target_threshold"), "--target-threshold", set())
+        self._pred = _Side(flags.get("pred_key"), flags.get("threshold"), set())
+        self._target = _Side(flags.get("target_key"), flags.get("target_threshold"), set())
         self._colours = [int(pack(np.array(list(bytes.fromhex(text[1:]))))) for text in ignored_colours(args)]
-        self._any_ignored = False
-        self._labels_kept: set[int] = set()  # A few of them.
+        sides = {"--threshold": self._pred, "--target-threshold": self._target}
+        used = {f"{flag} {side.threshold:g}": side for flag, side in sides.items() if side.threshold is not None}
+        self._memory = Memory(above={flag: side.above for flag, side in used.items()})
+        self._paths_warned_of: dict[object, list[str]] = {}
+        self._lock = Lock()
 
     def image(self, pair: Pair) -> Image:
         """The prediction and its annotations."""
@@ -73,35 +78,25 @@ class Reader:
         files = [(path, self._read(path, self._target)) for path in target_paths]
         for pred, target in product(preds, files):
             _check_match(*pred, *target)
+        for path, contents in preds:
+            self._check_file(path, contents, self._pred, files)
         maps = [
             self._label_maps(path, _thresholded(pred.values, self._pred), self._options) for path, pred in preds
         ]
-        annotations = self._annotations(files)
+        annotations = self._annotations(files, preds)
         return [Image(labels[0].to(self._device), *annotations) for labels in maps]
 
     def target(self, path: str) -> tuple[Tensor, Options]:
         """One file's annotations, and the options to score them with."""
-        return self._annotations([(path, self._read(path, self._target))])
+        return self._annotations([(path, self._read(path, self._target))], [])
 
     def warn_of_senseless_flags(self) -> None:
         """Call this after the last image."""
-        if self._labels_kept and not self._any_ignored:
-            console.warn(
-                "--ignore-index matches no pixel of any target. In colour masks, name the colour, as in "
-                "--ignore-index '#FFFFFF'."
-            )
-        elif len(self._labels_kept) == 1:
-            console.warn(
-                "--ignore-index leaves only one label in the targets, so a prediction of one region is perfect. "
-                "If what it names is the foreground, as in masks of 0 and 255, leave it out."
-            )
-        for side in (self._pred, self._target):
-            if len(side.sides_seen) == 1:
-                console.warn(
-                    f"{'Every' if True in side.sides_seen else 'No'} value is above {side.flag} "
-                    f"{side.threshold:g}, so each map is one region. It is compared with the values as stored: "
-                    "try 127 for greys, 0.5 for probabilities and 0 for logits."
-                )
+        for first, *others in self._paths_warned_of.values():
+            if (more := len(others) + 1 - _FILES_NAMED) > 0:
+                console.warn(f"The warning about {first} holds for {console.counted(more, 'more file')}.")
+        for _, message in slips.find(Given("run", [], [], self._options, self._memory)):
+            console.warn(console.in_flags(message))
 
     def _read(self, path: str, side: _Side) -> Contents:
         objects = self._options.input_format == "objects"
@@ -111,26 +106,32 @@ class Reader:
     def _prediction(self, path: str) -> Contents:
         pred = self._read(path, self._pred)
         if len(pred.values) > 1 and self._options.input_format not in _ONE_MAP:
-            volume = " If they are slices, pass --spatial-dims 3 to `epr score`." * (
-                self._options.spatial_dims == 2
-            )
+            slices = " If they are slices, pass --spatial-dims 3 to `epr score`."
+            volume = slices if self._options.spatial_dims == 2 else ""
             raise ValueError(
                 f"{path}: holds {len(pred.values)} maps, but a prediction is one label map. Save the "
                 "argmax of class scores. Pass --input-format objects if each is the mask of one object, or "
                 f"--input-format one-hot if each is the mask of one class.{volume}"
             )
-        self._warn_of_mistakes(path, pred, self._pred)
         return pred
 
-    def _warn_of_mistakes(self, path: str, contents: Contents, side: _Side) -> None:
-        if self._options.input_format != "index":  # The user has said what the maps are.
-            contents = contents._replace(stack="")
-        for mistake in mistakes(path, contents, thresholded=side.threshold is not None):
-            warnings.warn(mistake, stacklevel=1)
+    def _check_file(self, path: str, file: Contents, side: _Side, beside: list[File]) -> None:
+        maps, options = [torch.from_numpy(file.values)], replace(self._options, threshold=side.threshold)
+        preds, target = (maps, []) if side is self._pred else ([], maps)
+        self._warn(path, Given("file", preds, target, options, self._memory, file=file, beside=beside))
 
-    def _annotations(self, files: list[tuple[str, Contents]]) -> tuple[Tensor, Options]:
+    def _warn(self, path: str, given: Given) -> None:
+        """Where many files have the same slip, a few are named and the rest counted."""
+        for slip, message in slips.find(given):
+            with self._lock:
+                paths = self._paths_warned_of.setdefault(slip.check, [])
+                paths.append(path)
+                if len(paths) <= _FILES_NAMED:
+                    console.warn(f"{path}: {console.in_flags(message)}")
+
+    def _annotations(self, files: list[File], preds: list[File]) -> tuple[Tensor, Options]:
         for path, contents in files:
-            self._warn_of_mistakes(path, contents, self._target)
+            self._check_file(path, contents, self._target, preds)
         options = self._options
         if self._colours or self._target.threshold is not None:
             # A colour's label changes from file to file, and a threshold changes all. So a free one marks them.
@@ -142,16 +143,11 @@ class Reader:
         else:
             maps = [self._label_maps(path, contents.values, options) for path, contents in files]
         target = maps[0] if len(maps) == 1 else torch.cat(maps)
-        if options.input_format != "annotators":
-            for message in objects_as_annotators([target], options).values():
-                separate = " Separate files are always annotators, so first save the masks in one." * (
-                    len(maps) > 1
-                )
-                warnings.warn(
-                    f"{files[0][0]}: {console.in_flags(message)}{separate}", ObjectMasksWarning, stacklevel=1
-                )
+        plain = replace(options, input_format="index") if options.input_format in _ONE_MAP else options
+        stack = target if options.spatial_dims == 3 else target[:, 0]
+        self._warn(files[0][0], Given("image", [], [stack], plain, self._memory, beside=files))
         if (self._options.ignore_index or self._colours) and not (
-            self._any_ignored and len(self._labels_kept) > 1
+            self._memory.any_ignored and len(self._memory.labels) > 1
         ):
             self._survey(target, options)
         return target.to(self._device), options
@@ -179,23 +175,23 @@ class Reader:
         if options.input_format == "one-hot" and values.max() == 255 and np.isin(values, (0, 255)).all():
             maps = maps != 0  # As image files store masks.
         try:
-            return read_lone_target(maps[None], options)[0]
+            return as_annotations(maps[None], options)[0]
         except ValueError as error:
             raise ValueError(f"{path}: {console.in_flags(error)}") from None
 
     def _survey(self, target: Tensor, options: Options) -> None:
         kept = is_kept(target, options.ignore_index).numpy()
         if not kept.all():
-            self._any_ignored = True
+            self._memory.any_ignored = True
         if len(labels := target.numpy()[kept]):
-            self._labels_kept.update((int(labels.min()), int(labels.max())))
+            self._memory.labels.update((int(labels.min()), int(labels.max())))
 
 
 def _thresholded(values: np.ndarray, side: _Side, kept: np.ndarray | bool = True) -> np.ndarray:
     if side.threshold is None:
         return values
     above = values > side.threshold
-    side.sides_seen.update(seen for seen in (False, True) if (above == seen).any(where=kept))
+    side.above.update(seen for seen in (False, True) if (above == seen).any(where=kept))
     return above.view(np.uint8)
 
 
@@ -212,13 +208,6 @@ def _check_match(pred_path: str, pred: Contents, path: str, target: Contents) ->
             f"The sizes differ: {pred_path} is {_size(pred)}, and {path} is {_size(target)}. "
             "Resize the prediction by nearest neighbour."
         )
-    if bool(pred.orientation) != bool(target.orientation):
-        oriented, other = (pred_path, path) if pred.orientation else (path, pred_path)
-        message = (
-            f"{oriented}: has the orientation {pred.orientation or target.orientation}, and {other} has none. "
-            "They are compared as stored: check that their axes are in the same order and direction."
-        )
-        warnings.warn(message, OrientationWarning, stacklevel=1)
 
 
 def _size(contents: Contents) -> str:

@@ -1,18 +1,10 @@
-"""What a format's reader is asked for, and what it gives."""
+"""What `io` reads from a file, and the checks on slips look at."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
     import numpy as np
-
-
-class Request(NamedTuple):
-    max_pixels: int
-    key: str | None = None
-    spatial_dims: int = 2
-    objects: bool = False
-    """Whether the first axis counts object masks, of which there may be none."""
 
 
 class Contents(NamedTuple):
