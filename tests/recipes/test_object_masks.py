@@ -6,6 +6,8 @@ from types import SimpleNamespace
 import pytest
 import torch
 from PIL import Image
+from pycocotools.coco import COCO
+from pycocotools.mask import encode
 from transformers import Mask2FormerImageProcessorPil, SamConfig, SamImageProcessorPil, SamModel, SamProcessor
 
 from epr_torch import AdjustedRand, InputWarning
@@ -64,6 +66,37 @@ def test_sams_other_outputs_are_refused_with_the_way_out(sam):
         metric(outputs, [masks])
     with pytest.raises(ValueError, match="multimask_output=False"):
         metric(sam["processor"].post_process_masks(outputs.pred_masks, *sizes), [masks])
+
+
+@pytest.mark.parametrize(
+    ("annotated", "found", "perfect"),
+    [
+        (["cup", "crowd", "table"], ["cup", "table", "left half", "right half"], True),
+        (["cup", "crowd", "table"], ["cup", "table"], True),
+        (["cup", "crowd", "table"], ["table", "crowd"], False),
+        ([], [], True),
+    ],
+)
+def test_the_recipe_for_coco_leaves_crowds_out(recipe, annotated, found, perfect):
+    boxes = {"cup": (2, 5, 2, 5), "table": (0, 8, 0, 14), "crowd": (6, 12, 4, 16)}
+    boxes |= {"left half": (8, 12, 4, 10), "right half": (8, 12, 10, 16)}
+    masks = torch.zeros(len(boxes), 12, 16, dtype=torch.uint8)
+    annotations = {}
+    for number, (name, (top, bottom, left, right)) in enumerate(boxes.items()):
+        masks[number, top:bottom, left:right] = 1
+        annotations[name] = {"id": number, "image_id": 7, "iscrowd": int(name == "crowd")}
+        annotations[name] |= {
+            "area": int(masks[number].sum()),
+            "segmentation": encode(masks[number].numpy().copy("F")),
+        }
+    coco, image = COCO(), {"id": 7, "height": 12, "width": 16}
+    coco.dataset = {"images": [image], "annotations": [annotations[name] for name in annotated]}
+    coco.createIndex()
+    names = recipe("coco")
+    preds, target = masks[[annotations[name]["id"] for name in found]], names["coco_target"](coco, image)
+    # The table covers the crowd's first two rows, and keeps them.
+    assert (target == -1).sum() == (6 * 12 - 2 * 10 if annotated else 0)
+    assert (names["metric"]([preds], [target]) == 1) == perfect
 
 
 def test_mask2formers_instances_score_alike_as_a_map_and_as_masks():

@@ -31,13 +31,16 @@ def model():
 
 @pytest.fixture
 def trainer(recipe, model, tmp_path):
-    def build(train=None, **arguments):
+    def build(train=None, gpus=0, **arguments):
         quiet = {"use_cpu": True, "report_to": "none", "save_strategy": "no", "disable_tqdm": True}
+        args = TrainingArguments(
+            tmp_path, batch_eval_metrics=True, per_device_eval_batch_size=2, **quiet | arguments
+        )
+        # With more than one, Trainer takes its path for DataParallel, which without a GPU just calls the model.
+        args._n_gpu = gpus
         return Trainer(
             model,
-            TrainingArguments(
-                tmp_path, batch_eval_metrics=True, per_device_eval_batch_size=2, **quiet | arguments
-            ),
+            args,
             train_dataset=train,
             eval_dataset=DATA,
             compute_metrics=recipe("transformers-metric")["compute_metrics"],
@@ -66,16 +69,17 @@ def test_each_evaluation_scores_its_own_images(trainer, model):
         assert run.evaluate(DATA[images])["eval_epr"] == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.parametrize(("batch_size", "accumulation"), [(5, 1), (2, 3)])
-def test_a_step_follows_the_mean_loss_of_its_images(trainer, model, batch_size, accumulation):
+@pytest.mark.parametrize("average", [True, False])
+@pytest.mark.parametrize(("gpus", "batch_size", "accumulation"), [(0, 5, 1), (0, 2, 3), (2, 1, 3), (4, 2, 1)])
+def test_a_step_follows_the_mean_loss_of_its_images(trainer, model, gpus, batch_size, accumulation, average):
     weight = model.decode_head.classifier.weight
     loss = sum(map(loss_of_one, logits_of(model, IMAGES[:5]), MASKS)) / 5
     (gradient,), before = torch.autograd.grad(loss, weight), weight.detach().clone()
     step = {"max_steps": 1, "optim": "sgd", "learning_rate": 1.0, "max_grad_norm": 0}
-    run = trainer(
-        DATA[:5], per_device_train_batch_size=batch_size, gradient_accumulation_steps=accumulation, **step
-    )
+    step |= {"per_device_train_batch_size": batch_size, "gradient_accumulation_steps": accumulation}
+    run = trainer(DATA[:5], gpus, average_tokens_across_devices=average, **step)
     assert run.train().training_loss == pytest.approx(loss.item(), rel=1e-5)
+    assert isinstance(run.model_wrapped, torch.nn.DataParallel) == (gpus > 1)
     torch.testing.assert_close(before - weight, gradient, rtol=1e-3, atol=1e-6)
 
 
