@@ -153,8 +153,15 @@ def test_a_compiled_step_stops_recompiling(caplog, monkeypatch):
 
 def test_plain_use_imports_no_compiler():
     code = """
-import sys, torch, epr_torch
-heavy = lambda *more: [name for name in ("torch._dynamo", "triton", "lightning", *more) if name in sys.modules]
+import sys, torch, torchmetrics
+def heavy(*more):
+    packages = "torch._dynamo", "triton", "lightning", "pytorch_lightning", *more
+    return [name for name in sys.modules if any(f"{name}.".startswith(f"{package}.") for package in packages)]
+# Beside torchvision, torchmetrics imports the compiler. Forget that, so that an import of ours still shows.
+for name in heavy("numba"):
+    del sys.modules[name]
+vars(torch).pop("_dynamo", None)
+import epr_torch.functional, epr_torch.loss, epr_torch.metrics
 assert not heavy("numba"), heavy("numba")
 metric, labels = epr_torch.ExtendedProbabilisticRand(), torch.eye(4).long()
 metric.update(labels, labels)
