@@ -1,5 +1,6 @@
 PYTHON ?= python3
 OLDEST_PYTHON ?= python3.10
+NEWEST_PYTHON ?= $(PYTHON)
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint constraints.txt --editable
 RECIPES := .venv/recipes/bin/python
@@ -7,14 +8,14 @@ SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 QUICK := epr_torch tests/inputs tests/interface tests/measures tests/released tests/state/test_checkpoints.py \
 	tests/state/test_torchmetrics.py tests/test_api.py tests/test_layout.py
 
-.PHONY: demo test quick oldest recipes lint wheel gpu gpu-quick
+.PHONY: demo test quick oldest newest recipes lint wheel gpu gpu-quick
 
 demo: .venv/.core
 	@$(BIN)/epr demo
 
 # Two workers with a pool of threads each would fight for the cores. Tests of threading ask for their own.
 PYTEST := -m pytest --numprocesses 2 --dist worksteal
-test quick oldest: export OMP_NUM_THREADS = 1
+test quick oldest newest: export OMP_NUM_THREADS = 1
 
 test: .venv/.dev
 	$(BIN)/python $(PYTEST) $(ARGS)
@@ -25,6 +26,12 @@ quick: .venv/.dev
 # The oldest PyTorch brings a Triton that the package does not use.
 oldest: .venv/.oldest
 	.venv/oldest/bin/python $(PYTEST) -k "not triton" --ignore tests/backends/triton $(ARGS)
+
+# Releases come without a change here, so each run upgrades. With torchvision, torchmetrics imports much more.
+newest: | .venv/newest/bin/python
+	.venv/newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[dev]" torchvision
+	.venv/newest/bin/python -m pip list | grep -E '^(torch|triton|numba|numpy|lightning)'
+	.venv/newest/bin/python $(PYTEST) $(ARGS)
 
 recipes: .venv/.recipes
 	$(RECIPES) -m pytest tests/recipes $(ARGS)
@@ -64,6 +71,9 @@ $(BIN)/python:
 	grep -oE '[a-z]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv/oldest/constraints.txt
 	.venv/oldest/bin/python -m pip install --quiet --constraint .venv/oldest/constraints.txt --editable ".[dev]"
 	@touch $@
+
+.venv/newest/bin/python:
+	$(NEWEST_PYTHON) -m venv .venv/newest
 
 # A layer over .venv. Inside it, transformers would slow every test: torchmetrics imports it wherever it is found.
 .venv/.recipes: .venv/.dev
