@@ -1,4 +1,6 @@
-"""Every option, declared once: its default, its check, and whether it changes a score.
+"""The options that reach the kernels or a metric's state: each one's check, and whether it changes a score.
+
+The public signatures repeat the defaults, so that `help` shows them, and a test keeps the two alike.
 
 Stored pickles name this module. The command line imports it before PyTorch, so it must stay free of that.
 """
@@ -18,11 +20,13 @@ InputFormat = Literal["index", "annotators", "one-hot", "objects"]
 BackendName = Literal["auto", "torch", "numba", "triton"]
 IgnoreIndex = int | Iterable[int] | None
 Reduction = Literal["mean", "none"]
+Average = Literal["macro", "none"] | None
 LossReduction = Literal["mean", "sum", "none"]
 
 DEFAULT_ALPHA = 0.55
 # Far beyond any image, and lets kernels hold an offset in 32 bits.
 MAX_WINDOW = 2**30
+_MAX_CLASSES = 2**20
 _MAX_ALPHA_OVER_BETA = 100
 _MAX_LIKELY_ALPHA = 4
 
@@ -60,6 +64,18 @@ def _spatial_dims(name: str, value: Any) -> int:
     if not isinstance(dims, int) or dims not in (2, 3):
         raise ValueError(f"`{name}` must be 2 for images or 3 for volumes, got {value!r}.")
     return dims
+
+
+def _classes(name: str, value: Any) -> int:
+    count = _plain(value)
+    if isinstance(count, bool) or not isinstance(count, int) or not 1 <= count <= _MAX_CLASSES:
+        template = "{name} must be a whole number from 1 to 2**20, got {got!r}."
+        raise ValueError(format_message(template, name=named(name), got=value))
+    return count
+
+
+def _average(name: str, value: Any) -> str:
+    return one_of(name, "none" if value is None else value, ("macro", "none"))
 
 
 def _threshold(name: str, value: Any) -> float:
@@ -125,6 +141,8 @@ class Options:
     upsample: bool = _option(False, _flag)
     from_logits: bool = _option(True, _flag)
     return_terms: bool = _option(False, _flag)
+    num_classes: int = _option(0, _classes)  # 0 for the scores that know no classes
+    average: Literal["macro", "none"] = _option("macro", _average, changes_score=False)
     backend: BackendName = _option("auto", _among(BackendName), changes_score=False)
     validate_args: bool = _option(True, _flag, changes_score=False)
 

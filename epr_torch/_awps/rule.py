@@ -43,6 +43,10 @@ class Rule(NamedTuple):
             steps, tuple(max(2, -(-size // step)) for size, step in zip(self.pixels, steps, strict=True))
         )
 
+    def measured(self, sums: RegionSums) -> Window:
+        """The window that suits one image's regions."""
+        return self.window(granularity_of(sums))
+
     def window(self, size: Sequence[float]) -> Window:
         """The window for regions of this mean (depth, height, width)."""
         if math.isnan(size[0]):  # an image without regions has no votes on any, so it gets the cheapest

@@ -1,5 +1,5 @@
 """Step 3: kernels take the pixels to a few counts.
 
-`contract` says what a back end does, and `choice` picks one. `portable` does all of it in plain PyTorch.
-`numba` and `triton` derive from that, and replace what they can do faster.
+`portable` does every job in plain PyTorch. `numba` and `triton` are fast paths for some of its jobs, and
+`choice.run` takes one of them where it supports the request.
 """

@@ -1,43 +1,74 @@
-"""The choice of a back end, and the fallback when it fails. Each is imported on first use."""
+"""Hands a job to a fast path if one supports the request, and else to the portable back end.
+
+A fast path is a module, imported on first use, with
+
+- a function of the same name for each job of `portable` that it can do;
+- `FIELDS`, the fields of the requests and of `Options` that those functions honour;
+- `supports(job, request)`, which may decline for any other reason;
+- `check(device)`, which raises RuntimeError if its kernels cannot run there.
+"""
 
 from collections.abc import Callable
+from dataclasses import fields
+from functools import cache
 from importlib import import_module
-from typing import TypeVar
+from types import ModuleType
+from typing import Any, TypeVar
 
 import torch
 
-from epr_torch._backends.contract import Backend, BuildError, KernelError
+from epr_torch._backends import portable
+from epr_torch._backends.contract import SETTLED, AnyRequest, BuildError, KernelError
 from epr_torch._warnings import format_message, named, warn
 
+R = TypeVar("R", bound=AnyRequest)
 T = TypeVar("T")
 
-_CLASSES = {
-    "torch": ("portable", "PortableBackend"),
-    "numba": ("numba", "NumbaBackend"),
-    "triton": ("triton", "TritonBackend"),
-}
 _FASTEST = {"cpu": "numba", "cuda": "triton"}
 _NEEDS = {"triton": " Check that Triton has a C compiler and Python's headers (the package python3-dev)."}
 
-_chosen: dict[tuple[str, torch.device], type[Backend]] = {}
+_chosen: dict[tuple[str, torch.device], ModuleType] = {}
 _warned: set[tuple[torch.device, bool]] = set()
 
 
-def run(work: Callable[[type[Backend]], T], name: str, device: torch.device) -> T:
-    """Call `work` with the back end of that name, and under "auto" with the portable one if a kernel fails."""
-    try:
-        return work(resolve(name, device))
-    except KernelError as error:
-        return work(_fall_back(name, device, error))
+def run(job: Callable[[R], T], request: R) -> T:
+    """What `job`, a function of `portable`, would give for the request."""
+    name, device = request.options.backend, request.device
+    backend = resolve(name, device)
+    if backend is not portable and _takes(backend, job, request):
+        try:
+            return getattr(backend, job.__name__)(request)
+        except KernelError as error:
+            _fall_back(name, device, error)
+    return job(request)
 
 
-def resolve(name: str, device: torch.device) -> type[Backend]:
+def _takes(backend: ModuleType, job: Callable[..., Any], request: AnyRequest) -> bool:
+    """A field that a fast path does not know must be at its default, or it would be ignored."""
+    parts: tuple[Any, ...] = request, request.options
+    for part in parts:
+        for name, default in _unknown_fields(backend, type(part)):
+            if (value := getattr(part, name)) is not default and (default is None or value != default):
+                return False
+    return hasattr(backend, job.__name__) and backend.supports(job, request)
+
+
+@cache
+def _unknown_fields(backend: ModuleType, kind: Any) -> list[tuple[str, Any]]:
+    return [(field.name, field.default) for field in fields(kind) if field.name not in backend.FIELDS | SETTLED]
+
+
+def resolve(name: str, device: torch.device) -> ModuleType:
     """The back end of that name, checked for `device` the first time."""
     if (name, device) not in _chosen:
         try:
-            _chosen[name, device] = _load(_wanted(name, device), device)
+            wanted = _wanted(name, device)
+            backend = portable if wanted == "torch" else import_module(f"{__package__}.{wanted}")
+            backend.check(device)
         except Exception as error:
-            return _fall_back(name, device, error)
+            _fall_back(name, device, error)
+            return portable
+        _chosen[name, device] = backend
     return _chosen[name, device]
 
 
@@ -50,15 +81,8 @@ def _wanted(name: str, device: torch.device) -> str:
     return _FASTEST.get(device.type, "torch") if name == "auto" else name
 
 
-def _load(name: str, device: torch.device) -> type[Backend]:
-    module, attribute = _CLASSES[name]
-    backend = getattr(import_module(f"{__package__}.{module}"), attribute)
-    backend.check(device)
-    return backend
-
-
-def _fall_back(name: str, device: torch.device, error: Exception) -> type[Backend]:
-    """The portable back end: for good, or for this call if the failure may pass. A named back end raises."""
+def _fall_back(name: str, device: torch.device, error: Exception) -> None:
+    """Give up on a fast path: for good, or for this call if the failure may pass. A named one raises."""
     if capturing(device):  # a self-check cannot wait there, and neither can the portable back end
         raise RuntimeError(
             "The kernels could not be checked or started while a CUDA graph is being captured. Make the same "
@@ -69,7 +93,6 @@ def _fall_back(name: str, device: torch.device, error: Exception) -> type[Backen
     reason = f"cannot run on {device}: {error}.{hint}"
     if name != "auto":
         raise RuntimeError(f'backend="{name}" {reason} Pass backend="auto" or backend="torch".') from error
-    portable = _load("torch", device)
     if not passing:
         _chosen[name, device] = portable
     if (device, passing) not in _warned:
@@ -78,13 +101,8 @@ def _fall_back(name: str, device: torch.device, error: Exception) -> type[Backen
             'The "{wanted}" back end {reason} Falling back{when} to the slower, portable one, which gives the '
             "same results. Pass {torch} to choose it without this warning."
         )
-        warn(
-            format_message(
-                template, wanted=wanted, reason=reason, when=" for now" * passing, torch=named("backend", "torch")
-            ),
-            RuntimeWarning,
-        )
-    return portable
+        when, option = " for now" if passing else "", named("backend", "torch")
+        warn(format_message(template, wanted=wanted, reason=reason, when=when, torch=option), RuntimeWarning)
 
 
 def _may_pass(error: BaseException | None) -> bool:

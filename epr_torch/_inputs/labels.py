@@ -1,8 +1,13 @@
 """Label maps of any integer dtype, in the form that kernels compare."""
 
+from collections.abc import Iterable
+from itertools import islice
+from typing import TypeVar
+
 import torch
 from torch import Tensor
 
+T = TypeVar("T")
 # One tensor with the images along its first axis, or a list of images of any sizes.
 Images = Tensor | list[Tensor]
 
@@ -38,3 +43,9 @@ def is_kept(labels: Tensor, ignore: tuple[int, ...]) -> Tensor:
     for label in ignore:
         kept &= labels != label
     return kept
+
+
+def by_image(items: Iterable[T], target: Images) -> list[list[T]]:
+    """One item for each annotator of each image, as a list for each image."""
+    remaining = iter(items)
+    return [list(islice(remaining, len(annotations))) for annotations in target]

@@ -1,79 +1,67 @@
-"""Hands a checked batch to a back end."""
+"""From a checked batch to the request that a back end counts."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from epr_torch._awps.rule import RegionSums
+from epr_torch._backends import portable
 from epr_torch._backends.choice import run
-from epr_torch._backends.contract import Backend
+from epr_torch._backends.contract import ClassScores, Request
 from epr_torch._inputs.batch import Batch
 from epr_torch._inputs.labels import Images
 from epr_torch._inputs.values import nan_refusal
 from epr_torch._measures.upsampling import upsampled_labels
 from epr_torch._options import Options
 
-T = TypeVar("T")
 
-# Takes a back end that is bound to the annotations, and each image's predicted labels.
-Count = Callable[[Backend, Images, Options], T]
+def request_for(batch: Batch, options: Options) -> Request:
+    """A batch of at least one image, with its class scores turned into labels."""
+    preds, target = batch.preds, batch.target
+    labels: Images
+    if isinstance(preds, Tensor) and not (options.upsample and preds.shape[-3:] != target[0].shape[-3:]):
+        labels, nan = _labels(preds, options)
+    else:
+        images, nan = _image_by_image(batch, options)
+        labels = torch.stack(images) if isinstance(preds, Tensor) else images
+    if nan:
+        raise nan_refusal("preds")
+    return Request(labels, target, options)
 
 
-def count(what: Count[T], batch: Batch, options: Options) -> T:
-    """Apply `what` to a batch of at least one image."""
-
-    def work(kernels: type[Backend]) -> T:
-        labels = _predicted_labels(kernels, batch, options)
-        return what(kernels(batch.target, options.ignore_index), labels, options)
-
-    return run(work, options.backend, batch.device)
-
-
-def count_rows(what: Count[Tensor], columns: int, batch: Batch, options: Options) -> Tensor:
-    """The same for an int64 row of each image, and for an empty batch too."""
+def count_rows(count: Callable[[Request], Tensor], columns: int, batch: Batch, options: Options) -> Tensor:
+    """An int64 row of each image, for an empty batch too."""
     if not len(batch.preds):
         return torch.zeros(0, columns, dtype=torch.int64, device=batch.device)
-    return count(what, batch, options)
+    return count(request_for(batch, options))
 
 
 def region_sums(target: Images, options: Options) -> list[RegionSums]:
     """Each image's regions, for annotations that have no prediction beside them."""
-
-    def work(kernels: type[Backend]) -> list[RegionSums]:
-        backend = kernels(target, options.ignore_index)
-        return [backend.region_sums(image, options.regions == "connected") for image in range(len(target))]
-
-    return run(work, options.backend, target[0].device) if len(target) else []
+    return run(portable.region_sums, Request([], target, options)) if len(target) else []
 
 
-def _predicted_labels(kernels: type[Backend], batch: Batch, options: Options) -> Images:
-    preds = batch.preds
-    found_nan: list[Tensor] = []
+def to_device(rows: object, device: torch.device) -> Tensor:
+    """Integers from the host. CUDA takes its copy of them at once, so it need not be waited for."""
+    return torch.as_tensor(rows, dtype=torch.int64, device="cpu").to(device, non_blocking=device.type == "cuda")
 
-    def labels(images: Tensor) -> Tensor:
-        if not images.is_floating_point():
-            return images
-        found, nan = kernels.labels(images, options.threshold, options.validate_args)
-        if nan is not None:
-            # Upsampling comes here for every group of classes, and a flag kept from each would fragment the heap.
-            found_nan.append(nan.logical_or(found_nan.pop()) if options.upsample and found_nan else nan)
-        return found
 
-    def labels_of_one(image: Tensor, annotations: Tensor, scratch: Tensor) -> Tensor:
-        if image.shape[-3:] == annotations.shape[-3:]:
-            return labels(image[None])[0]
-        return upsampled_labels(labels, image, annotations.shape[-options.spatial_dims :], scratch)
+def _labels(preds: Tensor, options: Options) -> tuple[Tensor, Tensor | None]:
+    return (
+        run(portable.predict_labels, ClassScores(preds, options)) if preds.is_floating_point() else (preds, None)
+    )
 
-    result: Images
-    if isinstance(preds, Tensor) and not (options.upsample and preds.shape[-3:] != batch.target[0].shape[-3:]):
-        result = labels(preds)
-    else:
-        scratch = torch.empty(0, dtype=torch.uint8, device=batch.device)
-        result = [labels_of_one(image, own, scratch) for image, own in zip(preds, batch.target, strict=True)]
-        result = torch.stack(result) if isinstance(preds, Tensor) else result
-    # One wait, however long a list is.
-    if found_nan and (torch.stack(found_nan).any() if len(found_nan) > 1 else found_nan[0]):
-        raise nan_refusal("preds")
-    return result
+
+def _image_by_image(batch: Batch, options: Options) -> tuple[list[Tensor], Tensor | None]:
+    """Each image's labels, and one flag for NaN, so that a list of any length is waited for once."""
+    images, flags = [], []
+    scratch = torch.empty(0, dtype=torch.uint8, device=batch.device)
+    for preds, annotations in zip(batch.preds, batch.target, strict=True):
+        if preds.shape[-3:] == annotations.shape[-3:]:
+            labels, nan = _labels(preds[None], options)
+        else:
+            labels, nan = upsampled_labels(preds, annotations.shape[-options.spatial_dims :], scratch, options)
+        images.append(labels[0])
+        flags += [] if nan is None else [nan]
+    return images, torch.stack(flags).any() if flags else None

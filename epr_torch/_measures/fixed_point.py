@@ -7,20 +7,18 @@ survive `module.half()`, and they need no float64, which some devices lack.
 import math
 from collections.abc import Iterable, Sequence
 
-import torch
 from torch import Tensor
 
 from epr_torch._backends.ratios import ONE
 from epr_torch._options import Reduction, one_of
 
 
-def from_floats(images: Iterable[Sequence[float]], device: torch.device) -> Tensor:
+def from_floats(images: Iterable[Sequence[float]]) -> list[list[int]]:
     """Round scores that were computed on the host. NaN stands for no score."""
-    rows = [
+    return [
         [0] * (len(scores) + 1) if math.isnan(scores[0]) else [*(round(score * ONE) for score in scores), 1]
         for scores in images
     ]
-    return torch.tensor(rows, dtype=torch.int64, device=device)
 
 
 def reduce(rows: Tensor, reduction: Reduction) -> Tensor:

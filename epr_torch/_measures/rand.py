@@ -10,20 +10,26 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from epr_torch._backends.contract import Contingency, PairCounts
+from epr_torch._backends.contingency import Contingency, PairCounts
 from epr_torch._backends.ratios import Formula, Ratio
 
 Number = TypeVar("Number", float, Tensor)
 
 
+def agreement(agreeing: Any, opposing: Any) -> list[list[Ratio]]:
+    """EPR: the votes for the prediction less those against it, over all votes."""
+    return [[(agreeing - opposing, agreeing + opposing)]]
+
+
 def epr(n00: Any, n01: Any, n10: Any, n11: Any) -> list[list[Ratio]]:
-    """The votes for the prediction less those against it, over all votes."""
-    return [[(n00 + n11 - n01 - n10, n00 + n01 + n10 + n11)]]
+    """The same, from a table."""
+    return agreement(n00 + n11, n01 + n10)
 
 
 def balanced_epr(n00: Any, n01: Any, n10: Any, n11: Any) -> list[list[Ratio]]:
     """The mean of EPR on the votes for "apart" and EPR on the votes for "together"."""
-    return [[(n00 - n01, n00 + n01), (n11 - n10, n11 + n10)]]
+    [[apart]], [[together]] = agreement(n00, n01), agreement(n11, n10)
+    return [[apart, together]]
 
 
 def epr_and_terms(rpp: Any, rmm: Any, rpm: Any, votes: Any, pairs: Any) -> list[list[Ratio]]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from epr_torch._backends.contract import Contingency
+from epr_torch._backends.contingency import Contingency
 
 
 def variation(tables: Sequence[Contingency]) -> tuple[float, ...]:

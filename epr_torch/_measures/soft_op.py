@@ -1,35 +1,32 @@
 """Soft EPR as a `torch.library` operator, so that the compiler sees one opaque step with a gradient.
 
-With `overlap` the sum of w <p_i, p_j> over an image's pairs,
+An operator takes only flat arguments, so each field of `Options` crosses it as a keyword.
 
-    loss = 1 - (2 overlap - sum(w)) / V        d loss = -2 / V * d overlap
-
-The balanced loss is the same, with the votes for "apart" scaled to add up to those for "together".
-
-The forward pass keeps d overlap in at least float32. The backward pass scales it, and only then
+The forward pass keeps the gradient in at least float32. The backward pass scales it, and only then
 rounds to the input's dtype: in float16 the gradient is too small until a gradient scaler has acted.
 """
 
 from dataclasses import fields
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn, cast, get_origin
 
 import torch
 from torch import Tensor
 
-from epr_torch._awps.rule import Rule
+from epr_torch._backends import portable
 from epr_torch._backends.choice import run
-from epr_torch._backends.contract import Backend
+from epr_torch._backends.contract import Backward, Request
 from epr_torch._inputs.annotations import as_volumes
 from epr_torch._inputs.batch import read_target
 from epr_torch._inputs.tensors import as_images, plain
 from epr_torch._inputs.values import check_probabilities
-from epr_torch._options import DEFAULTS, Options
+from epr_torch._options import DEFAULTS, BackendName, Options
 
 Outputs = tuple[Tensor, Tensor, Tensor, Tensor]
 
-# Each option is a keyword argument of the operator. Those that name a choice are strings.
+# An option of any other type fails on import, until it is listed here.
 _SCHEMA_TYPES: dict[Any, str] = {
+    Literal: "str",
     bool: "bool",
     int: "int",
     float: "float",
@@ -38,13 +35,16 @@ _SCHEMA_TYPES: dict[Any, str] = {
     tuple[int, ...] | None: "SymInt[]?",
     tuple[float, ...] | None: "float[]?",
 }
-_KEYWORDS = ", ".join(f"{_SCHEMA_TYPES.get(option.type, 'str')} {option.name}" for option in fields(Options))
+_KEYWORDS = ", ".join(
+    f"{_SCHEMA_TYPES[Literal if get_origin(option.type) is Literal else option.type]} {option.name}"
+    for option in fields(Options)
+)
 _SCHEMA = (
     f"(Tensor preds, Tensor[] targets, Tensor? on_host, *, bool listed, bool with_gradient, {_KEYWORDS})"
     " -> (Tensor, Tensor, Tensor, Tensor)"
 )
-# Some options wait for the device, as does a fallback that no trace can foresee, so the compiler must leave the
-# operator out of its CUDA graphs. The tag says so from PyTorch 2.8. Before that, an input on the CPU does.
+# Some options wait for the device, as does a fallback that no trace can foresee, so the compiler must leave both
+# operators out of its CUDA graphs. The tag says so from PyTorch 2.8. Before that, an input on the CPU does.
 _TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if torch.__version__ >= "2.8" else {}
 _ON_HOST = None if _TAGS else torch.zeros(1, device="cpu")
 
@@ -65,7 +65,7 @@ def soft_epr(preds: Tensor, targets: list[Tensor], listed: bool, options: Option
 def forward(
     preds: Tensor, targets: list[Tensor], on_host: Any, *, listed: bool, with_gradient: bool, **keywords: Any
 ) -> Outputs:
-    """The operator's body: the three parts of `SoftLoss`, and d overlap (empty without `with_gradient`)."""
+    """The operator's body: a `SoftLoss`, whose gradient is empty unless it is wanted."""
     keywords = {name: tuple(value) if isinstance(value, list) else value for name, value in keywords.items()}
     options, preds = Options(**keywords), plain(preds).detach()
     target = read_target(as_images("target", targets if listed else targets[0]), preds, options)
@@ -74,27 +74,13 @@ def forward(
         return loss, slope, images.fill_(1), gradient
     if options.validate_args and not options.from_logits:
         check_probabilities(preds)
-
-    def work(kernels: type[Backend]) -> Outputs:
-        sums = kernels(target, options.ignore_index).loss_sums(
-            as_volumes(preds, options),
-            None if options.pairs == "all" else Rule.of(options),
-            options.from_logits,
-            with_gradient,
-            options.balanced,
-        )
-        loss, slope, images = kernels.soft_loss(sums, _wide(preds), clamp=options.from_logits)
-        return loss, slope, images, loss.new_empty(0) if sums.gradient is None else sums.gradient.view(preds.shape)
-
-    return run(work, options.backend, preds.device)
-
-
-def _wide(preds: Tensor) -> torch.dtype:
-    return torch.promote_types(preds.dtype, torch.float32)
+    request = Request(as_volumes(preds, options), target, options, with_gradient)
+    loss, slope, images, found = run(portable.soft_loss, request)
+    return loss, slope, images, loss.new_empty(0) if found is None else found.view(preds.shape)
 
 
 def _blank_outputs(preds: Tensor, with_gradient: bool) -> Outputs:
-    blank = partial(preds.new_empty, dtype=_wide(preds))
+    blank = partial(preds.new_empty, dtype=torch.promote_types(preds.dtype, torch.float32))
     return blank(preds.shape[:1]), blank(preds.shape[:1]), blank(()), blank(preds.shape if with_gradient else (0,))
 
 
@@ -124,11 +110,11 @@ operator.register_fake(lambda preds, *_, with_gradient, **__: _blank_outputs(pre
 operator.register_autograd(_backward, setup_context=_save)
 
 
-@torch.library.custom_op("epr_torch::soft_epr_backward", mutates_args=())
+@torch.library.custom_op("epr_torch::soft_epr_backward", mutates_args=(), **_TAGS)
 def _scale(
     gradient: Tensor, slope: Tensor, upstream: Tensor, loss: Tensor, dtype: torch.dtype, backend: str
 ) -> Tensor:
-    """`Backend.scale`.
+    """`portable.scale`.
 
     `loss` ties the result to the input in the graph, so that a second derivative reaches `_refuse`
     and does not come out as zero.
@@ -136,7 +122,7 @@ def _scale(
     if not len(gradient):
         return torch.empty_like(gradient, dtype=dtype)
     dense = gradient.detach().contiguous(), slope.detach(), upstream.detach()
-    return run(lambda kernels: kernels.scale(*dense, dtype), backend, gradient.device)
+    return run(portable.scale, Backward(*dense, dtype, Options(backend=cast(BackendName, backend))))
 
 
 def _refuse(ctx: Any, *_: Any) -> NoReturn:

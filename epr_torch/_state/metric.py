@@ -19,6 +19,7 @@ from epr_torch._inputs.batch import read_batch
 from epr_torch._inputs.slips.given import Memory
 from epr_torch._inputs.tensors import Maps
 from epr_torch._measures.catalogue import Measure
+from epr_torch._measures.counting import count_rows
 from epr_torch._measures.fixed_point import mean
 from epr_torch._options import Options
 from epr_torch._state import settings
@@ -84,7 +85,11 @@ class MeanOverImages(WithOptions, Metric):
                 "`epr_torch.functional` that gives the same score."
             )
         batch = read_batch(preds, target, self._options, Memory.of(self))
-        sums = self._measure.rows(batch, self._options).sum(0).to(self.total.device)
+        sums = (
+            count_rows(self._measure.rows, len(self._measure.names) + 1, batch, self._options)
+            .sum(0)
+            .to(self.total.device)
+        )
         # Never in place: the state may be an inference tensor, or be shared with another metric.
         total = self.total + (sums[:-1] if self.total.ndim else sums[0])
         # The states are plain attributes, so this spares the searches of `Module.__setattr__`.

@@ -13,7 +13,7 @@ from epr_torch._awps.rule import Rule, granularity_of
 from epr_torch._inputs.batch import read_batch
 from epr_torch._inputs.labels import is_kept
 from epr_torch._inputs.tensors import Maps
-from epr_torch._measures.counting import count, region_sums
+from epr_torch._measures.counting import region_sums, request_for
 from epr_torch._measures.rand import to_pr
 from epr_torch._options import parse_options
 from epr_torch.functional import disagreement_map, epr_terms
@@ -68,7 +68,7 @@ def explain(preds: Maps, target: Maps, **options: Any) -> Figure:
     batch = read_batch(preds, target, parsed)
     if len(batch.preds) != 1:
         raise ValueError(f"`explain` draws one image, got {len(batch.preds)}. Pass `preds[i]` and `target[i]`.")
-    labels, maps = count(lambda _, labels, __: labels[0][0], batch, parsed), batch.target[0][:, 0]
+    labels, maps = request_for(batch, parsed).preds[0][0], batch.target[0][:, 0]
     options = {name: getattr(parsed, name) for name in _OPTIONS} | {
         "input_format": "annotators",
         "threshold": None,

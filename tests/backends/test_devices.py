@@ -99,7 +99,7 @@ def watch(monkeypatch):
         accelerator = Accelerator()
         if backend == "triton":
             package = import_module("epr_torch._backends.triton")
-            monkeypatch.setattr(package.TritonBackend, "check", lambda device: None)
+            monkeypatch.setattr(package, "check", lambda device: None)
             monkeypatch.setattr(
                 package.runtime, "launch", lambda kernel, *args, **_: accelerator.launch(kernel.fn.__name__, args)
             )

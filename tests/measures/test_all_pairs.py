@@ -10,7 +10,7 @@ from skimage import metrics as skimage
 from sklearn import metrics as sklearn
 
 from epr_torch import functional as F
-from epr_torch._backends.contract import Contingency
+from epr_torch._backends.contingency import Contingency
 from epr_torch._backends.portable import contingency
 from epr_torch._measures import rand
 from tests import reference
@@ -104,7 +104,7 @@ def test_one_pixel_has_no_score(function):
 def test_products_of_counts_at_1024_cubed():
     # Two halves against a quarter and the rest, for 20 annotators.
     quarter = 1024**3 // 4
-    table = Contingency(*np.array([[0, 1, 1], [0, 0, 1], [quarter, quarter, 2 * quarter]], np.int64))
+    table = Contingency.of(*np.array([[0, 1, 1], [0, 0, 1], [quarter, quarter, 2 * quarter]], np.int64))
     votes, t = math.comb(4 * quarter, 2), 2 * math.comb(2 * quarter, 2)
     j, n11 = (
         math.comb(quarter, 2) + math.comb(3 * quarter, 2),

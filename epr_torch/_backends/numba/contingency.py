@@ -5,15 +5,19 @@ number. Its other bits hold part of the cell's hash, so that a look-up hardly ev
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
-from epr_torch._backends.contract import Contingency
+from epr_torch._backends.contingency import PairCounts, are_close
+from epr_torch._backends.numba.groups import Group
 from epr_torch._backends.numba.runs import GOLDEN, SCAN, hash_slots, run_ends
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import lowest_bit, prefetch
 from epr_torch._backends.numba.threads import parts, run
+
+T = TypeVar("T")
 
 _FIRST_ROOM = 1 << 12
 _GROWTH = 64
@@ -25,18 +29,32 @@ _SMALL = 1 << 8
 _PREDICTED, _ANNOTATED, _COUNT = range(3)
 
 
-def tables(
-    labels: np.ndarray, annotations: np.ndarray, ignored: np.ndarray, ordered: bool, threads: int
-) -> list[Contingency]:
-    """One image's part of `Backend.contingency`. Threads share a map's pixels where annotators are too few."""
-    a, cuts = labels.ravel(), parts(labels.size, math.ceil(threads / len(annotations)))
+def summaries(summary: Callable[..., T], image: Group, threads: int) -> list[T]:
+    """For each annotator, `summary` of the cells' predicted labels, annotated labels and counts, in any order."""
+    preds, annotations = image.preds.ravel(), image.target.reshape(image.target.shape[1], -1)
+    tasks = [(summary, preds, one, image.ignored, math.ceil(threads / len(annotations))) for one in annotations]
+    return run(_summary, tasks, threads)
 
-    def table(b: np.ndarray) -> Contingency:
-        # The first part makes room for the others too.
-        tasks = [(a[start:stop], b[start:stop], stop - start if start else len(a)) for start, stop in cuts]
-        return _table(run(_Cells, tasks, threads), ignored, ordered)
 
-    return run(table, [(b,) for b in annotations.reshape(len(annotations), -1)], threads)
+def pair_counts(predicted: np.ndarray, annotated: np.ndarray, counts: np.ndarray) -> PairCounts:
+    """Quicker than through a `Contingency`, whose cells are sorted and whose numbers have no gaps."""
+    rows, columns = (
+        side - side.min() if are_close(side) else np.unique(side, return_inverse=True)[1]
+        for side in (predicted, annotated)
+    )
+    return PairCounts.of(rows, columns, counts)
+
+
+def _summary(summary: Callable[..., T], a: np.ndarray, b: np.ndarray, ignored: np.ndarray, threads: int) -> T:
+    """Threads share a map's pixels where annotators are too few. The first part makes room for the others too."""
+    tasks = [
+        (a[start:stop], b[start:stop], stop - start if start else len(a)) for start, stop in parts(len(a), threads)
+    ]
+    first, *others = run(_Cells, tasks, threads)
+    for other in others:
+        first.add(other)
+    cells = first.cells[:, : first.used]
+    return summary(*(cells.compress(~np.isin(cells[_ANNOTATED], ignored), 1) if len(ignored) else cells))
 
 
 class _Cells:
@@ -65,37 +83,6 @@ class _Cells:
         self.slots = hash_slots(room, spare=_SMALL * _SMALL)
         if self.used:
             _merge(old, self.used, *self.slots, self.cells, 0)
-
-
-def _table(found: list[_Cells], ignored: np.ndarray, ordered: bool) -> Contingency:
-    """One table from the cells of a map's parts."""
-    first, *others = found
-    for other in others:
-        first.add(other)
-    cells = first.cells[:, : first.used]
-    if 2 * first.used < first.cells.shape[1]:  # a view would keep all the room
-        cells = cells.copy()
-    if len(ignored):
-        cells = cells.compress(~np.isin(cells[_ANNOTATED], ignored), 1)
-    rows, columns, counts = cells
-    if not len(counts):
-        return Contingency(rows, columns, counts)
-    rows, columns = _numbered(rows, ordered), _numbered(columns, ordered)
-    order = (rows * (columns.max() + 1) + columns).argsort() if ordered else slice(None)
-    return Contingency(rows[order], columns[order], counts[order])
-
-
-def _numbered(labels: np.ndarray, without_gaps: bool) -> np.ndarray:
-    """Numbers from 0 in the order of the labels, at most a few times as high as those are many. May reuse them."""
-    low, high = int(labels.min()), int(labels.max())
-    if high - low > 2 * len(labels) + _FIRST_ROOM:
-        return np.unique(labels, return_inverse=True)[1].astype(np.int64, copy=False)
-    labels -= np.int64(low)
-    if not without_gaps:
-        return labels
-    present = np.zeros(high - low + 1, np.bool_)
-    present[labels] = True
-    return present.cumsum(dtype=np.int64)[labels] - 1
 
 
 @kernel

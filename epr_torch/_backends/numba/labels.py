@@ -46,7 +46,7 @@ _FEW = 6
 
 
 def labels(preds: Tensor, threshold: float | None) -> tuple[Tensor, bool]:
-    """`Backend.labels`, and whether any score is NaN. Such a pixel may get any label."""
+    """`predict_labels`, and whether any score is NaN. Such a pixel may get any label."""
     integers = _INTEGERS[preds.element_size()]
     values, top = preds.resolve_neg().view(integers).numpy(), torch.iinfo(integers).max
     marks = torch.tensor([math.inf, threshold or 0], dtype=torch.float64, device="cpu").to(preds.dtype)

@@ -1,4 +1,4 @@
-"""The loss's overlap and its gradient in a stack of slices. `contract` defines the overlap and `grad_p`.
+"""The loss's overlap and its gradient in a stack of slices. `portable.loss` defines the overlap and `grad_p`.
 
 Rows that are a whole number of steps apart pair only with each other. A band of such rows goes from input to
 gradient while it is in the cache, and writes to no other row. The result therefore does not depend on the

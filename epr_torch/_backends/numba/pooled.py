@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from epr_torch._backends.contract import SoftSums, apart_total
+from epr_torch._backends.contract import Request
 from epr_torch._backends.numba.floats import exp
 from epr_torch._backends.numba.memory import large_empty
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import load, maximum, splat, store, total
 from epr_torch._backends.numba.threads import run, run_images
-from epr_torch._inputs.labels import Images, as_signed
+from epr_torch._backends.portable.loss import SoftSums, apart_total
+from epr_torch._inputs.labels import as_signed
 
 _LANES = 16
 # So many pixels of every class stay in the cache. No run is longer, so float32 can add one up.
@@ -37,22 +37,21 @@ class _Runs(NamedTuple):
     """The rows of each annotator's regions."""
 
 
-def pooled_sums(
-    preds: Tensor, target: Images, ignore: tuple[int, ...], from_logits: bool, with_gradient: bool, balanced: bool
-) -> SoftSums:
-    """`Backend.pooled_sums`."""
-    buffer = large_empty(preds.shape, torch.promote_types(preds.dtype, torch.float32))
+def pooled_sums(request: Request) -> SoftSums:
+    """The sums for two or more classes."""
+    preds, with_gradient, options = request.class_scores, request.with_gradient, request.options
+    from_logits, buffer = options.from_logits, large_empty(preds.shape, request.wide)
     if not (from_logits and preds.dtype == buffer.dtype and preds.is_contiguous()):
         preds = buffer.copy_(preds)
     values, probabilities = (tensor.flatten(2).numpy() for tensor in (preds, buffer))
-    annotations = [as_signed(annotations.flatten(1), ignore) for annotations in target]
+    annotations = [as_signed(annotations.flatten(1), options.ignore_index) for annotations in request.target]
 
     def one_image(i: int, threads: int) -> tuple[float, int, int]:
         p, (labels, ignored) = probabilities[i], annotations[i]
         if from_logits:
             starts = np.array_split(np.arange(0, p.shape[1], _BLOCK, dtype=np.int64), threads)
             run(_softmax, [(values[i], p, part, _scratch(p)) for part in starts], threads)
-        sums, pulls, runs = _pooled(p, labels.numpy(), ignored, balanced)
+        sums, pulls, runs = _pooled(p, labels.numpy(), ignored, options.balanced)
         if with_gradient:
             if from_logits:  # a softmax is blind to what all classes share, which would drown their differences
                 pulls -= pulls.mean(1, keepdims=True)
@@ -62,7 +61,7 @@ def pooled_sums(
             run(_to_gradient, tasks, threads)
         return sums
 
-    columns = zip(*run_images(one_image, len(preds), preds.numel()), strict=True)
+    columns = zip(*run_images(one_image, [(i,) for i in range(len(preds))], preds.numel()), strict=True)
     overlap, weight, votes = (
         preds.new_tensor(column, dtype=dtype)
         for column, dtype in zip(columns, (torch.float64, torch.int64, torch.int64), strict=True)

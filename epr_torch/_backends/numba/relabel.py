@@ -35,9 +35,9 @@ class Relabelled(NamedTuple):
     """The indices in C order, and then room for a vector to hang over."""
     shape: tuple[int, ...]
     """(maps, D, H, W)"""
-    complete: bool = True
-    """Whether no pixel is ignored."""
     sums: RegionSums = ()
+    labels: np.ndarray = _NOTHING
+    """For each map, the label of each index from 1 on, as far as it has regions."""
 
 
 def relabel_target(annotations: np.ndarray, ignored: np.ndarray) -> Relabelled:
@@ -50,11 +50,11 @@ def relabel_target(annotations: np.ndarray, ignored: np.ndarray) -> Relabelled:
             indices = np.empty(len(labels) + OVERHANG, dtype)
             # Entry 0 is none, and the ignored labels come next.
             entries = len(ignored) + min(room, len(labels) // shape[0])
-            table = *hash_slots(entries), np.empty(1 + entries, np.int64), np.empty((1 + entries, BOX), np.int64)
-            fits, complete = _relabel(labels, ignored, indices, shape, *table, sums)
-            if fits:
-                return Relabelled(indices, shape, complete, sums.tolist())
-            del indices, table
+            found = np.empty((shape[0], 1 + entries), np.int64)
+            table = *hash_slots(entries), found, np.empty((1 + entries, BOX), np.int64)
+            if _relabel(labels, ignored, indices, shape, *table, sums):
+                return Relabelled(indices, shape, sums.tolist(), found[:, 1 + len(ignored) :])
+            del indices, found, table
     raise ValueError('A map has more than 2**31 labels. Pass backend="torch".')
 
 
@@ -75,14 +75,15 @@ def _relabel(
     shape: Any,
     slots: Any,
     shift: int,
-    label_of: Any,
+    found: Any,
     boxes: Any,
     sums: Any,
-) -> tuple[bool, bool]:
-    """Returns whether the table had room, and whether no pixel is ignored."""
+) -> bool:
+    """Returns whether the table had room."""
     maps, depth, height, width = shape
-    lanes, complete, row = lanes_of(indices), True, 0
+    lanes, row = lanes_of(indices), 0
     for k in range(maps):
+        label_of = found[k]
         for i in range(len(slots) if k else 0):
             slots[i] = 0
         for i in range(len(ignored)):
@@ -102,20 +103,19 @@ def _relabel(
                         is_new = slots[slot] == 0
                         if is_new:
                             if used == len(label_of) - 1:
-                                return False, False
+                                return False
                             used += 1
                             slots[slot], label_of[used] = used, label
                         entry = slots[slot]
                         add_run(boxes, entry, is_new, z, y, start, stop)
                         index = max(int(entry) - len(ignored), 0)
-                        complete &= index > 0
                         while start < stop:  # the next run overwrites what spills over
                             store(indices, row + start, splat(indices, index, lanes))
                             start += lanes
                         start = stop
                 row += width
         sums[k, 0], sums[k, 1], sums[k, 2], sums[k, 3] = box_sums(boxes, len(ignored) + 1, used + 1)
-    return True, complete
+    return True
 
 
 @kernel

@@ -4,36 +4,45 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._awps.pairs import Window, families
-from epr_torch._backends.contract import apart_total
-from epr_torch._backends.numba import counts
+from epr_torch._awps.pairs import families
+from epr_torch._awps.rule import Rule
+from epr_torch._backends.contract import Request
+from epr_torch._backends.numba import counts, groups
 from epr_torch._backends.numba.memory import large_empty
 from epr_torch._backends.numba.overlap import LossInput, band_overlaps, bands
-from epr_torch._backends.numba.relabel import OVERHANG, Relabelled
 from epr_torch._backends.numba.slices import Stack, lay_out, stacks
-from epr_torch._backends.numba.threads import run
+from epr_torch._backends.numba.threads import run, run_images
+from epr_torch._backends.portable.loss import SoftSums, apart_total
+from epr_torch._options import Options
 
 # So many products stay in the cache until they are rounded.
 _CHUNK = 1 << 18
 
 
-def image_sums(
-    preds: Tensor,
-    from_logits: bool,
-    gradient: Tensor | None,
-    target: Relabelled,
-    window: Window,
-    balanced: bool,
-    threads: int,
+def soft_sums(request: Request) -> SoftSums:
+    """The sums for two or more classes."""
+    preds = request.class_scores
+    gradient = large_empty(preds.shape, request.wide) if request.with_gradient else None
+    tasks = [
+        (preds[i], None if gradient is None else gradient[i], group, request.options)
+        for i, group in enumerate(groups.split(request))
+    ]
+    overlap, *counted = zip(*run_images(_image_sums, tasks, preds.numel()), strict=True)
+    weight, votes = torch.from_numpy(np.array(counted, np.int64))
+    return SoftSums(torch.from_numpy(np.array(overlap, np.float64)), weight, votes, gradient)
+
+
+def _image_sums(
+    preds: Tensor, gradient: Tensor | None, group: groups.Group, options: Options, threads: int
 ) -> tuple[float, int, int]:
     """The overlap, the sum of w and the votes of (C, D, H, W) scores. Fills `gradient`."""
     values = (preds.view(torch.int16) if preds.element_size() == 2 else preds).numpy()
     wide = np.dtype(np.float64 if preds.dtype == torch.float64 else np.float32)
     axes = families(preds.shape)
-    # One region agrees with every vote for "together", and with no other.
-    one_region = Relabelled(np.ones(preds[0].numel() + OVERHANG, np.uint8), (1, *preds.shape[1:]))
-    together, apart, _, _ = counts.count(counts.agreement, one_region, target, [window], threads)[0].tolist()
-    weighed = apart_total(together, apart, balanced)
+    target = group.annotations()
+    [window] = group.windows(target, Rule.of(options))
+    together, apart = counts.count(counts.votes, None, target, True, [window], threads)[0].tolist()
+    weighed = apart_total(together, apart, options.balanced)
     ratio = weighed / apart if apart else 1.0
 
     def stack_sums(stack: Stack, threads: int) -> list[float]:
@@ -45,7 +54,7 @@ def image_sums(
         if source.strides[-1] != source.itemsize:
             source, strided = _empty_by_row(source.shape, source.dtype), source
             source[...] = strided
-        given = LossInput(source, preds.dtype == torch.float16, from_logits, out, add and not is_copy)
+        given = LossInput(source, preds.dtype == torch.float16, options.from_logits, out, add and not is_copy)
         indices, grid = lay_out(target, stack, target.flat.dtype), window.grid(stack.axis)
         every = bands(len(preds), stack, grid)
         tasks = [(given, indices, ratio, stack, grid, every[i::threads]) for i in range(min(threads, len(every)))]
@@ -72,7 +81,7 @@ def _empty_by_row(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def scale(gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Tensor:
-    """`Backend.scale`. In one call, PyTorch would hold all products in float32 before it rounded them."""
+    """`portable.scale`. In one call, PyTorch would hold all products in float32 before it rounded them."""
     scaled = large_empty(gradient.shape, dtype)
     chunk = gradient[0].numel() if dtype == gradient.dtype else _CHUNK
     rows = zip(gradient.flatten(1), scaled.flatten(1), slope * upstream, slope.tolist(), strict=True)

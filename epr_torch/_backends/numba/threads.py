@@ -24,14 +24,14 @@ def threads_for(pixels: int) -> int:
     return max(1, min(torch.get_num_threads(), pixels // _PIXELS_PER_THREAD))
 
 
-def run_images(function: Callable[..., T], images: int, pixels: int) -> list[T]:
-    """Call `function(image, threads)` for each image, where `threads` is its share of PyTorch's threads.
+def run_images(function: Callable[..., T], images: Sequence[tuple[Any, ...]], pixels: int) -> list[T]:
+    """Call `function(*image, threads)` for each image, where `threads` is its share of PyTorch's threads.
 
     An image that stays on one thread stays in its cache, so the share is 1 unless images are too few.
     """
     threads = threads_for(pixels)
-    share = min(threads_for(pixels // images), math.ceil(2 * threads / images))
-    return run(function, [(image, share) for image in range(images)], threads)
+    share = min(threads_for(pixels // len(images)), math.ceil(2 * threads / len(images)))
+    return run(function, [(*image, share) for image in images], threads)
 
 
 def run(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], threads: int) -> list[T]:
@@ -72,11 +72,6 @@ def _run_on_pool(work: Callable[[], None], threads: int) -> None:
         for other in others:
             if not other.cancel():
                 other.result()
-
-
-def run_both(first: Callable[[], T], second: Callable[[], T], threads: int) -> list[T]:
-    """Call two functions, side by side if there are threads for it."""
-    return [first(), second()] if threads == 1 else run(lambda job: job(), [(first,), (second,)], threads)
 
 
 def parts(size: int, count: int) -> list[tuple[int, int]]:

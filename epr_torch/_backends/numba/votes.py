@@ -1,8 +1,8 @@
 """What the pair kernels do for two vectors of anchors, one below the other: count the votes on their pairs.
 
-Each function takes the laid-out maps, the two vectors' `places`, how many `offsets` of their `strip` each has
-inside the image, and the `sums` to add to. `ignores` is None if no pixel is ignored, and Numba then leaves out
-the loops that look for such pixels.
+Each function takes the laid-out maps of one `length`, the two vectors' `places`, how many `offsets` of their
+`strip` each has inside the image, and the `sums` to add to. `ignores` is None if no pixel is ignored, and Numba
+then leaves out the loops that look for such pixels.
 """
 
 from typing import Any
@@ -19,14 +19,14 @@ JUMP, DY, PAIRS = range(3)
 
 @helper
 def add_agreement(
-    preds: Any, target: Any, ignores: Any, places: Any, offsets: Any, strip: Any, shared: int, sums: Any
+    preds: Any, target: Any, length: int, ignores: Any, places: Any, offsets: Any, strip: Any, sums: Any
 ) -> None:
-    """The votes for the prediction in the place of n00, and those against it in the place of n01.
+    """The votes for the prediction, and those against it.
 
     Loads are what takes the time. From its `shared` offset on, the upper vector's partners are the lower one's
     first, so both are compared with one load.
     """
-    (upper, lower), (n, m) = places, offsets
+    (upper, lower), (n, m, shared) = places, offsets
     lanes, split = lanes_of(preds), min(shared, n) if m else n
     zero, predicted, predicted_below = splat(preds, 0, lanes), load(preds, upper, lanes), load(preds, lower, lanes)
     origin = 0
@@ -57,7 +57,7 @@ def add_agreement(
         against = total((wrong & (label != zero)) + (wrong_below & (label_below != zero)))
         sums[0] += votes - against
         sums[1] += against
-        origin += len(preds)
+        origin += length
 
 
 @helper
@@ -83,7 +83,7 @@ def _against(
 
 @helper
 def add_table(
-    preds: Any, target: Any, ignores: Any, places: Any, offsets: Any, strip: Any, shared: int, sums: Any
+    preds: Any, target: Any, length: int, ignores: Any, places: Any, offsets: Any, strip: Any, sums: Any
 ) -> None:
     """n00, n01, n10 and n11."""
     lanes = lanes_of(preds)
@@ -121,12 +121,12 @@ def add_table(
             sums[1] += j - n11
             sums[2] += t - n11
             sums[3] += n11
-            origin += len(preds)
+            origin += length
 
 
 @helper
 def add_terms(
-    preds: Any, target: Any, ignores: Any, places: Any, offsets: Any, strip: Any, shared: int, sums: Any
+    preds: Any, target: Any, length: int, ignores: Any, places: Any, offsets: Any, strip: Any, sums: Any
 ) -> None:
     """RPP's, RMM's and RPM's sums, the votes, and the pairs with a vote."""
     lanes = lanes_of(preds)
@@ -136,7 +136,7 @@ def add_terms(
         rpp = rmm = size = votes = voted = zero
         for o in range(offsets[i]):
             there = here + strip[JUMP, np.uint64(o)]
-            together, voting = tally(target, len(preds), here, there, zero)
+            together, voting = tally(target, length, here, there, zero)
             # w is `together - apart`: taking off the smaller leaves |w| on the winning side.
             tied = minimum(together, voting - together)
             joined = load(preds, here, lanes) == load(preds, there, lanes)
@@ -150,6 +150,22 @@ def add_terms(
         sums[2] -= total(size - rpp - rmm)
         sums[3] += total(votes)
         sums[4] += total(voted)
+
+
+@helper
+def add_votes(
+    preds: None, target: Any, length: int, ignores: Any, places: Any, offsets: Any, strip: Any, sums: Any
+) -> None:
+    """The votes for "together", and those for "apart"."""
+    zero = splat(target, 0, lanes_of(target))
+    for i in range(2):
+        all_together = all_votes = zero
+        for o in range(offsets[i]):
+            together, voting = tally(target, length, places[i], places[i] + strip[JUMP, np.uint64(o)], zero)
+            all_together += together
+            all_votes += voting
+        sums[0] += total(all_together)
+        sums[1] += total(all_votes - all_together)
 
 
 @helper

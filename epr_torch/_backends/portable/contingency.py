@@ -6,24 +6,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._backends.contract import Contingency
+from epr_torch._backends.contingency import Contingency, by_annotator
 from epr_torch._inputs.labels import Images, as_signed, is_kept
 
 _OPENS_MAP = 2
 
 
-def tables(preds: Images, target: Images, ignore: tuple[int, ...]) -> list[Contingency]:
-    """An ordered table for each annotator of each image. A device is waited for as often whatever their number."""
+def tables(preds: Images, target: Images, ignore: tuple[int, ...]) -> list[list[Contingency]]:
+    """`contingency_tables`. A device is waited for as often whatever their number."""
     if target[0].device.type == "cpu":  # one map at a time stays in the cache
         maps = [
             (labels, annotation)
             for labels, annotations in zip(preds, target, strict=True)
             for annotation in annotations
         ]
-        return [table for sides in maps for table in _tables([sides], ignore)]
-    if isinstance(preds, Tensor) and isinstance(target, Tensor):
-        return _tables([(preds[:, None], target)], ignore)
-    return _tables(list(zip(preds, target, strict=True)), ignore)
+        found = [table for sides in maps for table in _tables([sides], ignore)]
+    elif isinstance(preds, Tensor) and isinstance(target, Tensor):
+        found = _tables([(preds[:, None], target)], ignore)
+    else:
+        found = _tables(list(zip(preds, target, strict=True)), ignore)
+    return by_annotator(found, preds, target)
 
 
 def _tables(parts: list[tuple[Tensor, Tensor]], ignore: tuple[int, ...]) -> list[Contingency]:
@@ -35,15 +37,17 @@ def _tables(parts: list[tuple[Tensor, Tensor]], ignore: tuple[int, ...]) -> list
 
     # Numbering in two rounds keeps every key below the square of the number of runs.
     runs = len(starts)
-    rows, columns = (side[starts].unique(return_inverse=True)[1] for side in (a, b))
+    (predicted, rows), (annotated, columns) = (side[starts].unique(return_inverse=True) for side in (a, b))
     pairs, pair_of_run = (rows * runs + columns).unique(return_inverse=True)
     cells, cell_of_run = (annotation * runs + pair_of_run).unique(return_inverse=True)
     counts = torch.zeros_like(cells).index_add_(0, cell_of_run, lengths)
     pairs = pairs[cells % runs]
-    found = torch.stack([cells // runs, pairs // runs, pairs % runs, counts]).cpu().numpy()
+    labels = predicted[pairs // runs].long(), annotated[pairs % runs].long()
+    found = torch.stack([cells // runs, *labels, counts]).cpu().numpy()
 
     bounds = np.searchsorted(found[0], np.arange(found[0, -1] + 2, dtype=np.int64))
-    return [_renumbered(found[1:, start:stop]) for start, stop in pairwise(bounds)]
+    maps = (found[1:, start:stop] for start, stop in pairwise(bounds))
+    return [Contingency.of(*own[:, own[2] > 0]) for own in maps]  # an ignored cell has no pixel
 
 
 def _flattened(preds: Tensor, target: Tensor, ignore: tuple[int, ...]) -> tuple[Tensor, ...]:
@@ -56,8 +60,3 @@ def _flattened(preds: Tensor, target: Tensor, ignore: tuple[int, ...]) -> tuple[
 
 def _joined(parts: tuple[Tensor, ...]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
-
-
-def _renumbered(cells: np.ndarray) -> Contingency:
-    """One map's (row, column, count) cells without the ignored ones, and without gaps in the numbers."""
-    return Contingency.of(*cells[:, cells[2] > 0])

@@ -17,26 +17,26 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from epr_torch._backends.contract import SoftSums, apart_total
-from epr_torch._inputs.labels import Images, as_signed, is_kept
+from epr_torch._backends.contract import Request
+from epr_torch._backends.portable.loss import SoftSums, apart_total
+from epr_torch._inputs.labels import as_signed, is_kept
 
 # Classes are pooled in groups of about so many values, which bounds the int64 temporaries.
 _VALUES_AT_ONCE = 1 << 23
 
 
-def pooled_sums(
-    preds: Tensor, target: Images, ignore: tuple[int, ...], from_logits: bool, with_gradient: bool, balanced: bool
-) -> SoftSums:
-    """`Backend.pooled_sums`."""
-    dtype = torch.promote_types(preds.dtype, torch.float32)
+def pooled_sums(request: Request) -> SoftSums:
+    """The sums for two or more classes."""
+    preds, dtype, with_gradient = request.class_scores, request.wide, request.with_gradient
+    from_logits, balanced = request.options.from_logits, request.options.balanced
     gradient = preds.new_empty(preds.shape, dtype=dtype) if with_gradient else None
     # A softmax is blind to what all classes' gradients share. Leaving that out keeps their small differences.
     mean = 1 / preds.shape[1] if from_logits else 0.0
     rows = []
-    for i, annotations in enumerate(target):
+    for i, annotations in enumerate(request.target):
         p = preds[i].flatten(1).to(dtype).contiguous()
         p = p.softmax(0) if from_logits else p
-        regions = [_regions(labels, ignore) for labels in annotations.flatten(1)]
+        regions = [_regions(labels, request.options.ignore_index) for labels in annotations.flatten(1)]
         together, apart = torch.stack([_votes(each) for each in regions]).sum(0)
         weighed = apart_total(together, apart, balanced)
         ratio = weighed.to(dtype) / apart.clamp(min=1) if balanced else None

@@ -1,22 +1,21 @@
 """The loss's sums and gradient over the sampled pairs."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
 
-from epr_torch._backends.contract import SoftSums, apart_total
-from epr_torch._backends.portable.tiles import Tiling, dense
+from epr_torch._backends.contract import Request
+from epr_torch._backends.portable.loss import SoftSums, apart_total
+from epr_torch._backends.portable.tiles import Pairs, Tiling, dense
 
 
-def soft_sums(
-    preds: Tensor, images: Iterable[Iterable[Tiling]], from_logits: bool, with_gradient: bool, balanced: bool
-) -> SoftSums:
-    """`Backend.soft_sums`, given each image's tilings."""
-    dtype = torch.promote_types(preds.dtype, torch.float32)
-    gradient = preds.new_zeros(preds.shape, dtype=dtype) if with_gradient else None
+def soft_sums(request: Request, images: list[Pairs]) -> SoftSums:
+    """The sums for two or more classes, over each image's pairs."""
+    preds, dtype = request.class_scores, request.wide
+    from_logits, balanced = request.options.from_logits, request.options.balanced
+    gradient = preds.new_zeros(preds.shape, dtype=dtype) if request.with_gradient else None
     overlap, counts = preds.new_zeros(len(preds), dtype=dtype), preds.new_zeros(len(preds), 2, dtype=torch.int64)
-    for i, tilings in enumerate(map(list, images)):
+    for i, pairs in enumerate(images):
+        tilings = list(pairs.tilings())
         p = preds[i].to(dtype).contiguous()
         p = p.softmax(0) if from_logits else p
         for tiling in tilings:

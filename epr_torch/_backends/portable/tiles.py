@@ -51,13 +51,20 @@ class Tile(NamedTuple):
         )
 
 
-def tilings(target: Tensor, ignore: tuple[int, ...], window: Window) -> Iterator["Tiling"]:
-    """All pairs of (K, D, H, W) annotations: each family of slices, in stacks of bounded size."""
-    labels, kept = narrowed(target), is_kept(target, ignore).view(torch.int8)
-    sides = target.shape[1:]
-    for axis in families(sides):
-        for stack in _chunks(range(sides[axis]), max(1, _STACK * sides[axis] // sides.numel())):
-            yield Tiling(labels, kept, axis, stack, window.grid(axis))
+class Pairs(NamedTuple):
+    """All pairs of one image's (K, D, H, W) annotations."""
+
+    target: Tensor
+    ignore: tuple[int, ...]
+    window: Window
+
+    def tilings(self) -> Iterator["Tiling"]:
+        """Each family of slices, in stacks of bounded size."""
+        labels, kept = narrowed(self.target), is_kept(self.target, self.ignore).view(torch.int8)
+        sides = self.target.shape[1:]
+        for axis in families(sides):
+            for stack in _chunks(range(sides[axis]), max(1, _STACK * sides[axis] // sides.numel())):
+                yield Tiling(labels, kept, axis, stack, self.window.grid(axis))
 
 
 class Tiling:
@@ -138,11 +145,6 @@ class Tiling:
         if len(voting) == 1:
             return together[0], voting[0]
         return together.sum(0, dtype=self.dtype), voting.sum(0, dtype=self.dtype)
-
-    def weights(self, tile: Tile) -> tuple[Tensor, Tensor]:
-        """For each pair of a tile: the summed vote w, and the number of votes."""
-        together, votes = self.votes(tile)
-        return together.sub_(votes - together), votes
 
     def totals(self, *values: Tensor) -> Tensor:
         """The int64 sum of each tensor, which has a value of at most K in size for each pair of a tile."""

@@ -1,157 +1,160 @@
-"""The CUDA back end: Triton kernels, each launched once for a whole batch tensor.
+"""The fast path for CUDA: Triton kernels, each launched once for a whole batch tensor.
 
 class scores -> `labels` -> `relabel` -> `offsets` -> `counts` -> `quotients`      in a window
                                                   \\-> `soft` -> `loss`
                         \\-> `groups` -> `pooled` -> `loss`                         over all pairs
+
+It waits for the device only to find connected components, and to answer on the host. A list is taken image by
+image, each as a batch of one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from epr_torch._awps.pairs import Window, families
-from epr_torch._awps.rule import Rule
-from epr_torch._backends.contract import Contingency, PairCounts, SoftLoss, SoftSums
-from epr_torch._backends.portable import PortableBackend
-from epr_torch._backends.ratios import Formula
-from epr_torch._backends.triton import (
-    counts,
-    floats,
-    groups,
-    labels,
-    loss,
-    offsets,
-    pooled,
-    quotients,
-    runtime,
-    samples,
-    soft,
-)
+from epr_torch._awps.rule import RegionSums, Rule
+from epr_torch._backends import portable
+from epr_torch._backends.contingency import Contingency, PairCounts, by_annotator
+from epr_torch._backends.contract import AnyRequest, Backward, ClassScores, Counts, Request, SoftLoss
+from epr_torch._backends.triton import counts, groups, labels, loss, offsets, pooled, quotients, samples, soft
+from epr_torch._backends.triton.floats import DTYPES
 from epr_torch._backends.triton.layout import MAX_LENGTH, Sides
 from epr_torch._backends.triton.pairs import MAX_ANNOTATORS, Pairs
 from epr_torch._backends.triton.relabel import relabel
+from epr_torch._backends.triton.runtime import check as check
 from epr_torch._backends.triton.selfcheck import checked
-from epr_torch._inputs.labels import Images
+from epr_torch._inputs.labels import Images, by_image
 from epr_torch._options import MAX_WINDOW
 
+FIELDS = frozenset(
+    {"preds", "target", "options", "with_gradient", "counts", "formula", "gradient", "slope", "upstream", "dtype"}
+    | {"alpha", "beta", "regions", "granularity", "window", "pairs", "balanced"}
+    | {"ignore_index", "num_classes", "threshold", "from_logits", "validate_args"}
+)
 
-class TritonBackend(PortableBackend):
-    """Waits for the device only to find connected components, and to answer on the host.
 
-    A list is taken image by image, each as a batch of one. What is too large for 32-bit positions is left to the
-    portable class.
-    """
+def supports(job: Callable[..., Any], request: AnyRequest) -> bool:
+    """The kernels know four kinds of float, hold positions in 32 bits, and divide sums of counts."""
+    if isinstance(request, Counts):
+        return quotients.factors(request.formula, request.counts.shape[1]) is not None
+    if isinstance(request, Backward):
+        return request.dtype in DTYPES
+    if isinstance(request, ClassScores):
+        return request.preds.dtype in DTYPES and _fits(request.preds)
+    if job is portable.region_sums and request.options.regions == "connected":
+        return False
+    if job is portable.soft_loss and request.class_scores.dtype not in DTYPES:
+        return False
+    batches = [request.target] if isinstance(request.target, Tensor) else request.target
+    return all(_fits(batch) and batch.shape[-4] <= MAX_ANNOTATORS for batch in batches)
 
-    @classmethod
-    def check(cls, device: torch.device) -> None:
-        runtime.check(device)
 
-    @classmethod
-    @checked(samples.labels)
-    def labels(cls, preds: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:
-        if preds.dtype not in floats.DTYPES or not _fits(preds):
-            return super().labels(preds, threshold, find_nan)
-        return labels.labels(preds, threshold, find_nan)
+@checked(samples.class_scores)
+def predict_labels(request: ClassScores) -> tuple[Tensor, Tensor | None]:
+    return labels.labels(request.preds, request.options.threshold, request.options.validate_args)
 
-    @property
-    def _fits(self) -> bool:
-        batches = [self.target] if isinstance(self.target, Tensor) else self.target
-        return all(_fits(batch) and batch.shape[-4] <= MAX_ANNOTATORS for batch in batches)
 
-    @checked(samples.box_sums)
-    def box_sums(self) -> Tensor:
-        if not self._fits:
-            return super().box_sums()
-        batches = (_batch(self.target, part) for part in _parts(self.target))
-        return torch.cat([relabel(batch, self.ignore, None, True).sums.flatten(0, 1) for batch in batches])
+@checked(samples.over_all_pairs)
+def region_sums(request: Request) -> list[RegionSums]:
+    batches = (_batch(request.target, part) for part in _parts(request.target))
+    sums = [relabel(batch, request.options.ignore_index, None, True).sums.flatten(0, 1) for batch in batches]
+    return list(by_image(_joined(sums).tolist(), request.target))
 
-    @checked(samples.in_window)
-    def count_table(self, preds: Images, rule: Rule) -> Tensor:
-        return self._counts(preds, rule, terms=False) if self._fits else super().count_table(preds, rule)
 
-    @checked(samples.in_window)
-    def count_terms(self, preds: Images, rule: Rule) -> Tensor:
-        return self._counts(preds, rule, terms=True) if self._fits else super().count_terms(preds, rule)
+@checked(samples.in_window)
+def count_agreement(request: Request) -> Tensor:
+    return _count(request, counts.AGREEMENT)
 
-    def _counts(self, preds: Images, rule: Rule, terms: bool) -> Tensor:
-        parts = _parts(preds, self.target)
-        return _joined([counts.count(*self._pairs(part, rule, _batch(preds, part)), terms) for part in parts])
 
-    @checked(samples.over_all_pairs)
-    def contingency(self, preds: Images, ordered: bool) -> list[list[Contingency]]:
-        if not self._fits:
-            return super().contingency(preds, ordered)
-        return self.by_image(groups.contingency(self._batches(preds), self.ignore))
+@checked(samples.in_window)
+def count_table(request: Request) -> Tensor:
+    return _count(request, counts.TABLE)
 
-    @checked(samples.over_all_pairs)
-    def pair_counts(self, preds: Images) -> list[list[PairCounts]]:
-        if not self._fits:
-            return super().pair_counts(preds)
-        rows = []
-        for batch, target in self._batches(preds):
-            annotated, predicted, both = (
-                groups.tally(groups.measure(target, self.ignore, *by)) for by in ((), (batch,), (batch, True))
+
+@checked(samples.in_window)
+def count_terms(request: Request) -> Tensor:
+    return _count(request, counts.TERMS)
+
+
+@checked(samples.over_all_pairs)
+def contingency_tables(request: Request) -> list[list[Contingency]]:
+    tables = groups.contingency(_batches(request), request.options.ignore_index)
+    return by_annotator(tables, request.preds, request.target)
+
+
+@checked(samples.over_all_pairs)
+def pair_counts(request: Request) -> list[list[PairCounts]]:
+    rows, ignore = [], request.options.ignore_index
+    for preds, target in _batches(request):
+        annotated, predicted, both = (
+            groups.tally(groups.measure(target, ignore, *by)) for by in ((), (preds,), (preds, True))
+        )
+        rows.append(torch.cat([annotated[:, :2], predicted[:, 1:2], both[:, 1:2]], dim=1))
+    return by_image([PairCounts(*row) for row in _joined(rows).tolist()], request.target)
+
+
+@checked(samples.counts)
+def divide(request: Counts) -> Tensor:
+    return quotients.divide(request.counts, request.formula)
+
+
+@checked(samples.loss)
+def soft_loss(request: Request) -> SoftLoss:
+    preds, options, sums = request.class_scores, request.options, []
+    gradient = preds.new_empty(preds.shape, dtype=request.wide) if request.with_gradient else None
+    for part in _parts(request.target):
+        batch, out = _batch(preds, part), None if gradient is None else _batch(gradient, part)
+        if options.pairs == "all":
+            target = _batch(request.target, part)
+            sums.append(
+                pooled.pooled_sums(batch, target, options.ignore_index, options.from_logits, options.balanced, out)
             )
-            rows.append(torch.cat([annotated[:, :2], predicted[:, 1:2], both[:, 1:2]], dim=1))
-        return self.by_image([PairCounts(*row) for row in _joined(rows).tolist()])
+        else:
+            _, pairs = _pairs(request, part, None)
+            sums.append(soft.soft_sums(_upright(batch), pairs, options.from_logits, options.balanced, out))
+    return SoftLoss(*loss.from_sums(_joined(sums), request.wide, clamp=options.from_logits), gradient)
 
-    def _batches(self, preds: Images) -> list[tuple[Tensor, Tensor]]:
-        parts = _parts(preds, self.target)
-        return [(_batch(preds, part).contiguous(), _batch(self.target, part).contiguous()) for part in parts]
 
-    @classmethod
-    @checked(samples.divide)
-    def divide(cls, counts: Tensor, formula: Formula) -> Tensor:
-        return quotients.divide(counts, formula)
+@checked(samples.backward)
+def scale(request: Backward) -> Tensor:
+    return loss.scale(request.gradient, request.slope, request.upstream, request.dtype)
 
-    @checked(samples.loss_sums)
-    def loss_sums(
-        self, preds: Tensor, rule: Rule | None, from_logits: bool, with_gradient: bool, balanced: bool
-    ) -> SoftSums:
-        if preds.dtype not in floats.DTYPES or not self._fits:
-            return super().loss_sums(preds, rule, from_logits, with_gradient, balanced)
-        dtype = torch.promote_types(preds.dtype, torch.float32)
-        gradient, sums = preds.new_empty(preds.shape, dtype=dtype) if with_gradient else None, []
-        for part in _parts(self.target):
-            batch, out = _batch(preds, part), None if gradient is None else _batch(gradient, part)
-            if rule is None:
-                target = _batch(self.target, part)
-                sums.append(pooled.pooled_sums(batch, target, self.ignore, from_logits, balanced, out))
-            else:
-                _, pairs = self._pairs(part, rule, None)
-                sums.append(soft.soft_sums(_upright(batch), pairs, from_logits, balanced, out))
-        overlap, weight, votes = _joined(sums).unbind(1)
-        return SoftSums(overlap, weight, votes, gradient)
 
-    @classmethod
-    @checked(samples.soft_loss)
-    def soft_loss(cls, sums: SoftSums, dtype: torch.dtype, clamp: bool) -> SoftLoss:
-        return loss.soft_loss(sums, dtype, clamp)
+def _count(request: Request, columns: int) -> Tensor:
+    parts = _parts(request.preds, request.target)
+    return _joined([counts.count(*_pairs(request, part, _batch(request.preds, part)), columns) for part in parts])
 
-    @classmethod
-    @checked(samples.scale)
-    def scale(cls, gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Tensor:
-        return (loss.scale if dtype in floats.DTYPES else super().scale)(gradient, slope, upstream, dtype)
 
-    def _pairs(self, part: range, rule: Rule, preds: Tensor | None) -> tuple[Any, Pairs]:
-        """The indices of a metric's `preds`, and these images' pairs. The loss has none, and sees both ends."""
-        target, window = _batch(self.target, part), rule.fixed()
-        if window is None and rule.alpha * max(target.shape[-3:]) > MAX_WINDOW:
-            for image in part:
-                self.window(image, rule)  # the host refuses a window that is too large
-        axes, target = _axes(target), _upright(target)
-        relabelled = relabel(target, self.ignore, preds, window is None and not rule.connected)
-        sums = relabelled.sums
-        if window is not None:
-            window = Window(*(tuple(values[axis] for axis in axes) for values in window))
-        elif rule.connected:
-            found = torch.tensor([self.region_sums(image, True) for image in part], device="cpu")
-            sums = found[..., [0, *(1 + axis for axis in axes)]].to(target.device)
-        sides = Sides(*target.shape[-3:])
-        listed = offsets.list_offsets(sums, sides, window or rule, both_ends=preds is None)
-        return relabelled.preds, Pairs(relabelled.target, target.shape[1], *listed, *sides)
+def _pairs(request: Request, part: range, preds: Tensor | None) -> tuple[Any, Pairs]:
+    """The indices of a metric's `preds`, and these images' pairs. The loss has none, and sees both ends."""
+    target, rule = _batch(request.target, part), Rule.of(request.options)
+    window, axes, on_host = rule.fixed(), _axes(target), None
+    # Components are found on the host, which also refuses a window that is too large.
+    if window is None and (rule.connected or rule.alpha * max(target.shape[-3:]) > MAX_WINDOW):
+        on_host = portable.region_sums(replace(request, target=target))
+        for image in on_host:
+            rule.measured(image)
+    target = _upright(target)
+    relabelled = relabel(target, request.options.ignore_index, preds, window is None and on_host is None)
+    sums = relabelled.sums
+    if window is not None:
+        window = Window(*(tuple(values[axis] for axis in axes) for values in window))
+    elif on_host is not None:
+        sums = torch.tensor(on_host, device="cpu")[..., [0, *(1 + axis for axis in axes)]].to(target.device)
+    sides = Sides(*target.shape[-3:])
+    listed = offsets.list_offsets(sums, sides, window or rule, both_ends=preds is None)
+    return relabelled.preds, Pairs(relabelled.target, target.shape[1], *listed, *sides)
+
+
+def _batches(request: Request) -> list[tuple[Tensor, Tensor]]:
+    parts = _parts(request.preds, request.target)
+    return [
+        (_batch(request.preds, part).contiguous(), _batch(request.target, part).contiguous()) for part in parts
+    ]
 
 
 def _fits(maps: Tensor) -> bool:

@@ -9,19 +9,28 @@ from epr_torch._backends.triton import runtime
 from epr_torch._backends.triton.layout import Sides, locate, place_of
 from epr_torch._backends.triton.pairs import Pairs, offsets_of, partners, vote
 
+# The kinds of count, by their number of columns.
+AGREEMENT, TABLE, TERMS = 2, 4, 5
 
-def count(preds: Tensor | None, pairs: Pairs, terms: bool) -> Tensor:
-    """`Backend.count_terms` or `Backend.count_table`, for the prediction's indices.
+
+def count(preds: Tensor | None, pairs: Pairs, columns: int) -> Tensor:
+    """`count_agreement`, `count_table` or `count_terms`, for the prediction's indices.
 
     The loss has none. Its pairs are listed from both ends, and all count as split: each vote twice, in n00 or n10.
     """
     sides, half = Sides(*pairs[-3:]), 16 if pairs.rows * pairs.annotators < 2**15 else 32
     # A thread takes as many pixels as its registers have room for.
-    per_thread = 2 if half == 32 else 4 if terms or pairs.annotators > 1 or sides.depth > 1 else 8
+    per_thread = 2 if half == 32 else 4 if columns == TERMS or pairs.annotators > 1 or sides.depth > 1 else 8
     images = pairs.table.shape[0]
     programs, tiles = sides.tiles(per_thread, both_ends=preds is None)
-    counts = pairs.table.new_empty(images, programs, 5 if terms else 4, dtype=torch.int64)
-    constants = {"HALF": half, "TERMS": terms, **pairs.constants, **tiles}
+    counts = pairs.table.new_empty(images, programs, columns, dtype=torch.int64)
+    constants = {
+        "HALF": half,
+        "AGREEMENT": columns == AGREEMENT,
+        "TERMS": columns == TERMS,
+        **pairs.constants,
+        **tiles,
+    }
     runtime.launch(_count_kernel, images * programs, counts, preds, *pairs, registers=None, **constants)
     return counts.sum(1)
 
@@ -38,6 +47,7 @@ def _count_kernel(
     height: tl.tensor,
     width: tl.tensor,
     HALF: tl.constexpr,
+    AGREEMENT: tl.constexpr,
     TERMS: tl.constexpr,
     SEVERAL: tl.constexpr,
     OFFSETS: tl.constexpr,
@@ -75,8 +85,11 @@ def _count_kernel(
 
     n10, n11 = _sum(for_together & (1 << HALF) - 1), _sum(for_together >> HALF)
     n00, n01 = _sum(total & (1 << HALF) - 1) - n10, _sum(total >> HALF) - n11
-    counts += tl.program_id(0).to(tl.int64) * (5 if TERMS else 4)
-    if TERMS:
+    counts += tl.program_id(0).to(tl.int64) * (2 if AGREEMENT else 5 if TERMS else 4)
+    if AGREEMENT:
+        tl.store(counts, n00 + n11)
+        tl.store(counts + 1, n01 + n10)
+    elif TERMS:
         tl.store(counts, n11)
         tl.store(counts + 1, n00)
         tl.store(counts + 2, -n01 - n10)

@@ -11,7 +11,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from epr_torch._backends.contract import Contingency
+from epr_torch._backends.contingency import Contingency
 from epr_torch._backends.triton import runtime
 from epr_torch._backends.triton.hashing import find, is_kept, run_ends, slots_for
 from epr_torch._inputs.labels import as_signed
@@ -72,7 +72,7 @@ def tally(groups: Groups) -> Tensor:
 
 
 def contingency(batches: list[tuple[Tensor, Tensor]], ignore: tuple[int, ...]) -> list[Contingency]:
-    """An ordered table for each annotation in these contiguous batches of predictions and targets.
+    """A table for each annotation in these contiguous batches of predictions and targets.
 
     The device is waited for once, and a second time if the cells are more than the first copy has room for.
     """
@@ -101,7 +101,7 @@ def contingency(batches: list[tuple[Tensor, Tensor]], ignore: tuple[int, ...]) -
     cells = listed(max(_CELLS_AT_FIRST, sum(target.numel() for _, target in batches) // 64))
     count = int(cells[0, 0])
     cells = (cells if count < len(cells) else listed(count))[1 : 1 + count]
-    annotation, *columns = cells[np.lexsort(cells.T[2::-1])].T
+    annotation, *columns = cells[cells[:, 0].argsort()].T
     bounds = np.searchsorted(annotation, np.arange(1, sum(map(len, tables))))
     return [Contingency.of(*table) for table in np.split(np.stack(columns), bounds, axis=1)]
 

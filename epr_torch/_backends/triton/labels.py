@@ -10,7 +10,7 @@ from epr_torch._backends.triton.layout import Sides, scan
 
 
 def labels(preds: Tensor, threshold: float | None, find_nan: bool) -> tuple[Tensor, Tensor | None]:
-    """`Backend.labels`."""
+    """`predict_labels`."""
     images, classes, *shape = preds.shape
     sides = Sides(*shape)
     found = preds.new_empty(images, *sides, dtype=torch.uint8 if classes <= 256 else torch.int32)

@@ -5,22 +5,21 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from epr_torch._backends.contract import SoftLoss, SoftSums
 from epr_torch._backends.triton import runtime
 from epr_torch._backends.triton.floats import write
 
 
-def soft_loss(sums: SoftSums, dtype: torch.dtype, clamp: bool) -> SoftLoss:
-    """`Backend.soft_loss`."""
-    columns, images = sums[:3], len(sums.votes)
-    result = SoftLoss(*(sums.votes.new_empty(shape, dtype=dtype) for shape in (images, images, ())))
-    strides, block = (column.stride(0) for column in columns), runtime.block(runtime.THREADS, images, 1024)
-    runtime.launch(_loss_kernel, 1, *result, *columns, *strides, images, CLAMP=clamp, IMAGES=block)
-    return result
+def from_sums(sums: Tensor, dtype: torch.dtype, clamp: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """`portable.loss.from_sums` in one launch, for (B, 3) float64 sums. A test ties the two together."""
+    images = len(sums)
+    loss, slope, scored = (sums.new_empty(shape, dtype=dtype) for shape in (images, images, ()))
+    block = runtime.block(runtime.THREADS, images, 1024)
+    runtime.launch(_loss_kernel, 1, loss, slope, scored, sums, images, CLAMP=clamp, IMAGES=block)
+    return loss, slope, scored
 
 
 def scale(gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Tensor:
-    """`Backend.scale`."""
+    """`portable.scale`."""
     scaled, size = torch.empty_like(gradient, dtype=dtype), gradient.shape[1:].numel()
     block = runtime.block(16 * runtime.THREADS, size, 2**16)
     factors = slope.contiguous(), upstream, upstream.stride(0)
@@ -55,12 +54,7 @@ def _loss_kernel(
     losses: tl.tensor,
     slopes: tl.tensor,
     scored: tl.tensor,
-    overlaps: tl.tensor,
-    weights: tl.tensor,
-    all_votes: tl.tensor,
-    per_overlap: tl.tensor,
-    per_weight: tl.tensor,
-    per_votes: tl.tensor,
+    sums: tl.tensor,
     images: tl.tensor,
     CLAMP: tl.constexpr,
     IMAGES: tl.constexpr,
@@ -69,11 +63,11 @@ def _loss_kernel(
     for first in range(0, images, IMAGES):
         image = first + tl.arange(0, IMAGES).to(tl.int64)
         inside = image < images
-        overlap = tl.load(overlaps + image * per_overlap, inside, 0.0).to(tl.float64)
-        weight = tl.load(weights + image * per_weight, inside, 0)
-        votes = tl.load(all_votes + image * per_votes, inside, 0)
-        divisor = tl.maximum(votes, 1).to(tl.float64)
-        loss = ((votes + weight).to(tl.float64) - 2 * overlap) / divisor
+        overlap = tl.load(sums + 3 * image, inside, 0.0)
+        weight = tl.load(sums + 3 * image + 1, inside, 0.0)
+        votes = tl.load(sums + 3 * image + 2, inside, 0.0)
+        divisor = tl.maximum(votes, 1)
+        loss = (votes + weight - 2 * overlap) / divisor
         if CLAMP:
             loss = tl.where(loss < 0, 0.0, tl.where(loss > 2, 2.0, loss))
         tl.store(losses + image, tl.where(votes > 0, loss, 0.0), inside)

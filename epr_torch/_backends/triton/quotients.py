@@ -1,7 +1,8 @@
 """`ratios.fixed_scores` in one launch."""
 
+from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,15 +13,18 @@ from torch import Tensor
 from epr_torch._backends.ratios import Formula
 from epr_torch._backends.triton import runtime
 
+# The number of scores, that of ratios in each, and the factor for each score, ratio, side and count.
+_Factors = tuple[int, int, tuple[int, ...]]
+
 
 def divide(counts: Tensor, formula: Formula) -> Tensor:
-    """`Backend.divide`."""
+    """`portable.divide`, for a formula that has `factors`."""
     images, columns = counts.shape
-    scores, ratios, factors = _factors(formula, columns)
+    scores, ratios, flat = cast(_Factors, factors(formula, columns))
     rows = counts.new_empty(images, scores + 1, dtype=torch.int64)
     block = runtime.block(runtime.THREADS, images, 1024)
     constants: dict[str, Any] = {
-        "FACTORS": factors,
+        "FACTORS": flat,
         "SCORES": scores,
         "RATIOS": ratios,
         "COLUMNS": columns,
@@ -30,11 +34,28 @@ def divide(counts: Tensor, formula: Formula) -> Tensor:
     return rows
 
 
+@dataclass
+class _Sum:
+    """A sum of counts, as each one's factor. It can only be added and subtracted."""
+
+    factors: np.ndarray
+
+    def __add__(self, other: "_Sum") -> "_Sum":
+        return _Sum(self.factors + other.factors)
+
+    def __sub__(self, other: "_Sum") -> "_Sum":
+        return _Sum(self.factors - other.factors)
+
+
 @cache
-def _factors(formula: Formula, columns: int) -> tuple[int, int, tuple[int, ...]]:
-    """The number of scores, that of ratios in each, and the factor for each score, ratio, side and count."""
-    factors: np.ndarray = np.array(formula(*np.eye(columns, dtype=np.int64)))
-    return factors.shape[0], factors.shape[1], tuple(factors.ravel().tolist())
+def factors(formula: Formula, columns: int) -> _Factors | None:
+    """The formula as the kernel takes it. None unless each score has equally many ratios of sums of counts."""
+    try:
+        scores = formula(*map(_Sum, np.eye(columns, dtype=np.int64)))
+        table = np.array([[[side.factors for side in ratio] for ratio in ratios] for ratios in scores])
+    except (TypeError, AttributeError, ValueError):
+        return None
+    return table.shape[0], table.shape[1], tuple(table.ravel().tolist())
 
 
 @runtime.kernel()

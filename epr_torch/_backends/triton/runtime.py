@@ -101,11 +101,11 @@ def launch(kernel: Any, programs: int, *arguments: Any, registers: int | None = 
         binaries.add(binary)
 
 
-def recorded(function: Callable[..., Any], *arguments: Any, **named: Any) -> tuple[Any, set[Any]]:
+def recorded(job: Callable[[Any], Any], request: Any) -> tuple[Any, set[Any]]:
     """The result of a call, and the compiled kernels that it launched."""
     binaries: set[Any] = set()
     token = _binaries.set(binaries)
     try:
-        return function(*arguments, **named), binaries
+        return job(request), binaries
     finally:
         _binaries.reset(token)

@@ -1,24 +1,20 @@
 """Tiny inputs for `selfcheck`, which select the same binaries as a user's own.
 
-Each function takes the arguments of the methods that it is for. It keeps what a kernel is compiled for:
+Each function takes the request of a job that it is for. It keeps what a kernel is compiled for:
 dtypes, classes, channels last, one annotator or several, images or volumes, ignored labels, and flags. The values
 come from a generator of its own, which leaves the caller's seed and defaults out of it.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._awps.rule import Rule
-from epr_torch._backends.contract import SoftSums
-from epr_torch._backends.ratios import Formula
+from epr_torch._backends.contract import Backward, ClassScores, Counts, Request
 from epr_torch._inputs.labels import Images, as_signed
-
-Arguments = tuple[Any, ...]
-Ignore = tuple[int, ...]
+from epr_torch._options import Options
 
 # There is work for every warp of a program, and for a second program.
 _IMAGE, _VOLUME = (1, 9, 67), (3, 5, 67)
@@ -28,51 +24,42 @@ _CLASSES = 9
 _SHARES = np.array([200, 150, 100, 80, 30, 10, 5, 3, *[1] * 8]) / 586
 
 
-def labels(preds: Tensor, threshold: float | None, find_nan: bool) -> Arguments:
-    if threshold is not None:
-        return _class_scores(preds, 1, shift=threshold), threshold, find_nan
-    return _class_scores(preds, max(preds.shape[1], _CLASSES)), None, find_nan
+def class_scores(request: ClassScores) -> ClassScores:
+    preds, threshold = request.preds, request.options.threshold
+    classes = max(preds.shape[1], _CLASSES) if threshold is None else 1
+    return replace(request, preds=_class_scores(preds, classes, shift=threshold or 0))
 
 
-def box_sums(target: Images, ignore: Ignore) -> Arguments:
-    return _label_maps(target, ignore, seed=0, several=True), ignore
+def in_window(request: Request) -> Request:
+    target = _label_maps(request.target, request.options.ignore_index, seed=0)
+    return Request(_label_maps(request.preds, (), seed=1), target, _narrowed(request.options))
 
 
-def in_window(target: Images, ignore: Ignore, preds: Images, rule: Rule) -> Arguments:
-    return _label_maps(target, ignore, seed=0), ignore, _label_maps(preds, (), seed=1), _narrowed(rule)
+def over_all_pairs(request: Request) -> Request:
+    target = _label_maps(request.target, request.options.ignore_index, seed=0, several=True)
+    return Request(_label_maps(request.preds, (), seed=1) if len(request.preds) else [], target, request.options)
 
 
-def over_all_pairs(target: Images, ignore: Ignore, preds: Images, *ordered: bool) -> Arguments:
-    return *box_sums(target, ignore), _label_maps(preds, (), seed=1), *ordered
-
-
-def loss_sums(
-    target: Images, ignore: Ignore, preds: Tensor, rule: Rule | None, from_logits: bool, _: bool, balanced: bool
-) -> Arguments:
+def loss(request: Request) -> Request:
     """Always with a gradient, and balanced over all pairs: the binaries are the same."""
-    classes = preds.shape[1]
-    tiny = _class_scores(preds, max(classes, _CLASSES) if rule is None and classes > 2 else classes)
-    if not from_logits:
-        tiny.copy_(tiny.double().softmax(1) if classes > 1 else tiny.double().sigmoid())
-    if rule is None:
-        return *box_sums(target, ignore), tiny, None, from_logits, True, True
-    return _label_maps(target, ignore, seed=0), ignore, tiny, _narrowed(rule), from_logits, True, balanced
+    options, classes = request.options, request.class_scores.shape[1]
+    all_pairs = options.pairs == "all"
+    preds = _class_scores(request.class_scores, max(classes, _CLASSES) if all_pairs and classes > 2 else classes)
+    if not options.from_logits:
+        preds.copy_(preds.double().softmax(1) if classes > 1 else preds.double().sigmoid())
+    target = _label_maps(request.target, options.ignore_index, seed=0, several=all_pairs)
+    return Request(preds, target, replace(options, balanced=True) if all_pairs else _narrowed(options), True)
 
 
-def divide(counts: Tensor, formula: Formula) -> Arguments:
-    values = np.random.default_rng(0).integers(2**40, size=(130, counts.shape[1])) >> np.arange(130)[:, None] % 45
-    return torch.from_numpy(np.sort(values)), formula
+def counts(request: Counts) -> Counts:
+    values = np.random.default_rng(0).integers(2**40, size=(130, request.counts.shape[1]))
+    return replace(request, counts=torch.from_numpy(np.sort(values >> np.arange(130)[:, None] % 45)))
 
 
-def soft_loss(sums: SoftSums, dtype: torch.dtype, clamp: bool) -> Arguments:
-    votes = torch.arange(130, device="cpu") % 7
-    columns = _normal(130), votes // 2, votes
-    return SoftSums._make([*map(Tensor.to, columns, (own.dtype for own in sums[:3])), None]), dtype, clamp
-
-
-def scale(gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Arguments:
-    slopes = torch.arange(-2, 1, device="cpu").to(slope.dtype)
-    return _normal(3, 2100).to(gradient.dtype), slopes, _normal(3).to(upstream.dtype), dtype
+def backward(request: Backward) -> Backward:
+    gradient, upstream = _normal(3, 2100).to(request.gradient.dtype), _normal(3).to(request.upstream.dtype)
+    slope = torch.arange(-2, 1, device="cpu").to(request.slope.dtype)
+    return replace(request, gradient=gradient, slope=slope, upstream=upstream)
 
 
 def _normal(*shape: int) -> Tensor:
@@ -92,7 +79,7 @@ def _class_scores(preds: Tensor, classes: int, shift: float = 0) -> Tensor:
     return tiny if preds.stride(1) == 1 else tiny.clone(memory_format=torch.contiguous_format)
 
 
-def _label_maps(images: Images, ignore: Ignore, seed: int, several: bool = False) -> Images:
+def _label_maps(images: Images, ignore: tuple[int, ...], seed: int, several: bool = False) -> Images:
     """Two images, like the first and the last of these. With `several`, even one annotator becomes two."""
     generator, maps = np.random.default_rng(seed), []
     for image in (images[0], images[-1]):
@@ -105,6 +92,7 @@ def _label_maps(images: Images, ignore: Ignore, seed: int, several: bool = False
     return torch.stack(maps) if isinstance(images, Tensor) else maps
 
 
-def _narrowed(rule: Rule) -> Rule:
-    """A rule of the same kind, whose window fits the tiny images."""
-    return Rule(0.25, 0.07, None, rule.connected, (2, 3, 10) if rule.fixed() else None)
+def _narrowed(options: Options) -> Options:
+    """Options of the same kind, whose window fits the tiny images."""
+    window = (2, 3, 10) if options.window or options.granularity else None
+    return replace(options, alpha=0.25, beta=0.07, granularity=None, window=window)

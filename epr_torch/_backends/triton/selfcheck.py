@@ -1,12 +1,12 @@
 """A trial of each compiled kernel on the user's own device, driver and Triton, when it is first used.
 
 Triton builds a binary for each combination of dtypes and constants, and one may be wrong while the others are
-right. So a call that has launched a new binary holds its result back until the same method has agreed with the
+right. So a call that has launched a new binary holds its result back until the same job has agreed with the
 portable back end on a tiny input of the same kind. Triton's interpreter has no binaries, and so no trials.
 """
 
-import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -14,55 +14,41 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from epr_torch._backends import portable
 from epr_torch._backends.choice import capturing
-from epr_torch._backends.contract import Backend, KernelError
-from epr_torch._backends.portable import PortableBackend
+from epr_torch._backends.contract import AnyRequest, KernelError
 from epr_torch._backends.triton import runtime
 
-Method = TypeVar("Method", bound=Callable[..., Any])
+Job = TypeVar("Job", bound=Callable[..., Any])
 
 _passed: set[Any] = set()
 
 
-def checked(sample: Callable[..., tuple[Any, ...]]) -> Callable[[Method], Method]:
-    """For a back end's method. `sample` takes its arguments, and gives tiny ones of the same kind on the CPU.
+def checked(sample: Callable[[Any], AnyRequest]) -> Callable[[Job], Job]:
+    """For a job. `sample` takes its request, and gives a tiny one of the same kind on the CPU."""
 
-    For a method of an instance, both begin with the annotations and the ignored labels.
-    """
-
-    def decorate(method: Method) -> Method:
-        @wraps(method)
-        def wrapper(owner: Any, *positional: Any, **named: Any) -> Any:
-            result, binaries = runtime.recorded(method, owner, *positional, **named)
+    def decorate(job: Job) -> Job:
+        @wraps(job)
+        def wrapper(request: AnyRequest) -> Any:
+            result, binaries = runtime.recorded(job, request)
             if not binaries <= _passed:
-                arguments = inspect.signature(method).bind(owner, *positional, **named).args[1:]
-                _try_out(method, sample, owner, arguments, result, binaries)
+                _try_out(job, sample, request, result, binaries)
             return result
 
-        return cast(Method, wrapper)
+        return cast(Job, wrapper)
 
     return decorate
 
 
-def _try_out(method: Any, sample: Any, owner: Any, arguments: Any, result: Any, binaries: set[Any]) -> None:
-    bound = isinstance(owner, Backend)
-    given = (owner.target, owner.ignore, *arguments) if bound else arguments
-    device = _leaves(given)[0].device
-    if capturing(device):
+def _try_out(job: Any, sample: Any, request: AnyRequest, result: Any, binaries: set[Any]) -> None:
+    if capturing(request.device):
         raise KernelError("a new kernel cannot be checked without a wait")
-
-    def fast(*values: Any) -> Any:
-        return method(type(owner)(*values[:2]), *values[2:]) if bound else method(owner, *values)
-
-    def portable(*values: Any) -> Any:
-        backend, values = (PortableBackend(*values[:2]), values[2:]) if bound else (PortableBackend, values)
-        return getattr(backend, method.__name__)(*values)
-
-    tiny = sample(*given)
-    found, tried = runtime.recorded(fast, *_moved(tiny, device))
-    _compare(method.__name__, found, portable(*tiny))
+    tiny, reference = sample(request), getattr(portable, job.__name__)
+    moved = {name: _moved(value, request.device) for name, value in vars(tiny).items()}
+    found, tried = runtime.recorded(job, replace(tiny, **moved))
+    _compare(job.__name__, found, reference(tiny))
     if not binaries <= _passed | tried:  # a few binaries need a large input, such as those for 64-bit strides
-        _compare(method.__name__, result, portable(*given))
+        _compare(job.__name__, result, reference(request))
     _passed.update(binaries, tried)
 
 
@@ -94,6 +80,6 @@ def _leaves(value: Any) -> list[Any]:
 
 
 def _moved(value: Any, device: torch.device) -> Any:
-    if isinstance(value, (list, tuple)):
-        return getattr(value, "_make", type(value))(_moved(item, device) for item in value)
+    if isinstance(value, list):
+        return [item.to(device) for item in value]
     return value.to(device) if isinstance(value, Tensor) else value

@@ -49,7 +49,7 @@ def soft_sums(preds: Tensor, pairs: Pairs, from_logits: bool, balanced: bool, gr
     )
 
     programs, tiles = sides.tiles(per_thread=1, both_ends=True)
-    totals = counts.count(None, pairs, terms=False) if balanced else None
+    totals = counts.count(None, pairs, counts.TABLE) if balanced else None
     sums = p.new_empty(images, programs, 3, dtype=torch.float64)
     # A flag rather than a constant: with one binary, the value has the same bits with and without a gradient.
     outputs = sums, p if gradient is None else gradient, int(gradient is not None)

@@ -4,15 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from epr_torch._backends.contract import Backend
+from epr_torch._backends.contract import Request
 from epr_torch._backends.ratios import ONE
 from epr_torch._cli.work.reading import Image
-from epr_torch._inputs.batch import Batch
-from epr_torch._inputs.labels import Images
 from epr_torch._measures import catalogue, rand
-from epr_torch._measures.counting import count
 from epr_torch._measures.fixed_point import from_floats
-from epr_torch._options import Options
 
 TERMS = ("epr", "pr", "rpp", "rmm", "rpm")
 
@@ -32,18 +28,14 @@ class Row(NamedTuple):
 
 def score_image(image: Image) -> Row:
     """Score an image without rounding to float32."""
-    return count(_row, Batch([image.pred], [image.target], image.pred.device), image.options)
-
-
-def _row(backend: Backend, labels: Images, options: Options) -> Row:
-    annotators = len(backend.target[0])
-    table = catalogue.pair_confusion(backend, labels, options)
-    if options.pairs == "all":
+    request, annotators = Request(image.pred[None], image.target[None], image.options), len(image.target)
+    table = catalogue.pair_confusion(request)
+    if image.options.pairs == "all":
         exact = [rand.evaluate(formula, table[0].tolist()) for formula in (rand.epr, rand.balanced_epr)]
-        num_pairs, (*scores, balanced, scored) = None, from_floats([exact], table.device)[0].tolist()
+        num_pairs, [(*scores, balanced, scored)] = None, from_floats([exact])
     else:
-        num_pairs, *scores, scored = catalogue.pairs_and_terms(backend, labels, options)[0].tolist()
-        balanced, _ = backend.divide(table, rand.balanced_epr)[0].tolist()
+        num_pairs, *scores, scored = catalogue.pairs_and_terms(request)[0].tolist()
+        balanced, _ = catalogue.divide(table, rand.balanced_epr, request)[0].tolist()
     if not scored:
         return Row(None, None, None, None, None, num_pairs, annotators, None)
     epr, *terms = (value / ONE for value in scores)

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 from epr_torch import functional as F
-from epr_torch._backends.numba import NumbaBackend
+from epr_torch._backends import numba
+from tests.backends.jobs import request
 from tests.backends.numba.test_counts import peak_bytes
 from tests.scenes import blobs
 
@@ -22,8 +23,11 @@ SIDES = {
 
 def cells(preds, target, ignore):
     counted = Counter(pair for pair in zip(preds.tolist(), target.tolist(), strict=True) if pair[1] not in ignore)
-    rows, columns = ({name: i for i, name in enumerate(sorted(set(side)))} for side in zip(*counted, strict=True))
-    return sorted([rows[row], columns[column], count] for (row, column), count in counted.items())
+    return sorted([*labels, count] for labels, count in counted.items())
+
+
+def listed(table):
+    return np.stack([table.predicted[table.rows], table.annotated[table.columns], table.counts], 1).tolist()
 
 
 @pytest.mark.parametrize(
@@ -40,18 +44,17 @@ def test_a_long_row_on_any_number_of_threads(threads, first, second, ignore):
     expected = cells(preds, target, ignore)
     for count in (1, 3):
         threads(count)
-        backend = NumbaBackend(target.view(1, 1, 1, 1, -1), ignore)
-        ordered, unordered = (backend.contingency(preds.view(1, 1, 1, -1), order)[0][0] for order in (True, False))
-        assert np.stack(ordered, 1).tolist() == expected
-        gapless = [np.unique(side, return_inverse=True)[1] for side in unordered[:2]]
-        assert sorted(np.stack([*gapless, unordered.counts], 1).tolist()) == expected
+        given = request(preds.view(1, 1, 1, -1), target.view(1, 1, 1, 1, -1), ignore_index=ignore)
+        [[table]] = numba.contingency_tables(given)
+        assert listed(table) == expected
+        assert numba.pair_counts(given) == [[table.pair_counts()]]
 
 
 @pytest.mark.parametrize("size", [1, 31, 32, 33, 64, 65, 4096, 4097])
 def test_sizes_around_a_vector_and_the_first_table(size):
     preds, target = torch.arange(size), torch.arange(size) // 32
-    table = NumbaBackend(target.view(1, 1, 1, 1, -1), ()).contingency(preds.view(1, 1, 1, -1), True)[0][0]
-    assert np.stack(table, 1).tolist() == cells(preds, target, ())
+    [[table]] = numba.contingency_tables(request(preds.view(1, 1, 1, -1), target.view(1, 1, 1, 1, -1)))
+    assert listed(table) == cells(preds, target, ())
 
 
 def test_memory_does_not_follow_the_largest_id(threads):

@@ -5,8 +5,12 @@ import math
 import pytest
 import torch
 
-from epr_torch._backends.numba import NumbaBackend, labels
-from epr_torch._backends.portable import PortableBackend
+from epr_torch._backends import numba, portable
+from epr_torch._backends.choice import run
+from epr_torch._backends.contract import ClassScores
+from epr_torch._backends.numba import labels
+from epr_torch._options import Options
+from tests.backends.jobs import labels_of
 from tests.backends.numba.test_counts import peak_bytes
 from tests.scenes import blobs, scores
 
@@ -49,7 +53,7 @@ def hard_scores(*shape, dtype):
 def test_the_first_of_the_highest_classes_wins_in_any_layout(dtype, classes):
     for values in (hard_scores(2, classes, 2, 5, 13, dtype=dtype), scores(1, classes, 1, 7, 67).to(dtype)):
         for layout in LAYOUTS:
-            found, nan = NumbaBackend.labels(layout(values), None, True)
+            found, nan = labels_of(numba, layout(values), None, True)
             assert torch.equal(found.long(), values.argmax(1))
             assert not nan
 
@@ -60,7 +64,7 @@ def test_slabs_blocks_and_threads_cover_each_pixel(monkeypatch, threads, dtype):
     for slab in (20_000, 80_000):  # some rows, and some slices
         monkeypatch.setattr(labels, "_SLAB", slab)
         for layout in LAYOUTS[:3]:
-            assert torch.equal(NumbaBackend.labels(layout(values), None, False)[0].long(), values.argmax(1))
+            assert torch.equal(labels_of(numba, layout(values), None, False)[0].long(), values.argmax(1))
 
 
 def test_expanded_scores(dtype):
@@ -70,7 +74,7 @@ def test_expanded_scores(dtype):
         values[:, :1].expand_as(values),
         values[..., :1].expand_as(values),
     ):
-        assert torch.equal(NumbaBackend.labels(view, None, True)[0].long(), view.argmax(1))
+        assert torch.equal(labels_of(numba, view, None, True)[0].long(), view.argmax(1))
 
 
 def test_more_classes_than_16_bits_can_number(dtype):
@@ -78,7 +82,8 @@ def test_more_classes_than_16_bits_can_number(dtype):
         values = torch.zeros(1, classes, 1, 1, 2, dtype=dtype)
         values[0, -1, 0, 0, 0] = 1
         for layout in LAYOUTS[:2]:
-            assert NumbaBackend.labels(layout(values), None, True)[0].flatten().tolist() == [classes - 1, 0]
+            found, _ = run(portable.predict_labels, ClassScores(layout(values), Options(backend="numba")))
+            assert found.flatten().tolist() == [classes - 1, 0]
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -86,14 +91,14 @@ def test_one_nan_is_found_anywhere(dtype, sign):
     for where in [(0, 0, 0, 0, 0), (1, 36, 0, 2, 40), (0, 17, 0, 1, 31), (1, 0, 0, 2, 40)]:
         values = scores(2, 37, 1, 3, 41).to(dtype)
         values[where] = torch.tensor(math.nan, dtype=dtype).copysign(torch.tensor(sign))
-        assert all(NumbaBackend.labels(layout(values), None, True)[1] for layout in LAYOUTS)
+        assert all(labels_of(numba, layout(values), None, True)[1] for layout in LAYOUTS)
 
 
 @pytest.mark.parametrize("threshold", [None, 0.0])
 def test_unchecked_nan_gets_the_portable_back_ends_label(dtype, threshold):
     values = scores(1, 3 if threshold is None else 1, 1, 4, 9).to(dtype)
     values[0, -1, 0, 1] = math.nan
-    found, expected = (backend.labels(values, threshold, False)[0] for backend in (NumbaBackend, PortableBackend))
+    found, expected = (labels_of(backend, values, threshold, False)[0] for backend in (numba, portable))
     assert torch.equal(found, expected)
 
 
@@ -104,9 +109,7 @@ def test_a_threshold_compares_as_pytorch_does(dtype, threshold):
     values = hard_scores(2, 1, 1, 5, 21, dtype=dtype)
     values[0, 0, 0, 0, :3] = torch.stack([near, *beside])
     for layout in LAYOUTS:
-        assert torch.equal(
-            NumbaBackend.labels(layout(values), threshold, True)[0].bool(), values[:, 0] > threshold
-        )
+        assert torch.equal(labels_of(numba, layout(values), threshold, True)[0].bool(), values[:, 0] > threshold)
 
 
 def test_no_temporary_is_as_large_as_an_images_scores(monkeypatch, threads, dtype):
@@ -114,7 +117,7 @@ def test_no_temporary_is_as_large_as_an_images_scores(monkeypatch, threads, dtyp
     monkeypatch.setattr(labels, "_SLAB", 1 << 15)
     for layout in LAYOUTS:
         values = layout(torch.zeros(1, 19, 1, 128, 128, dtype=dtype))
-        assert peak_bytes(lambda values=values: NumbaBackend.labels(values, None, True)) < values.nbytes / 3
+        assert peak_bytes(lambda values=values: labels_of(numba, values, None, True)) < values.nbytes / 3
 
 
 def test_nan_counts_inside_a_crop_and_not_beside_it(dtype):

@@ -4,8 +4,9 @@ import pytest
 import torch
 
 from epr_torch import functional as F
-from epr_torch._backends.numba import NumbaBackend, overlap, probabilities, soft
-from epr_torch._backends.portable import PortableBackend
+from epr_torch._backends import numba, portable
+from epr_torch._backends.numba import overlap, probabilities, soft
+from tests.backends.jobs import scaled
 from tests.scenes import blobs, scores
 
 NARROW = [torch.bfloat16, torch.float16]
@@ -39,7 +40,7 @@ def test_scaling_in_chunks_gives_the_portable_back_ends_bits(monkeypatch, dtype)
     gradient = scores(3, 2, 7, 9)
     gradient[1] = torch.nan
     given = gradient, torch.tensor([-0.3, 0, -1e-4]), torch.tensor(7.0).expand(3), dtype
-    assert torch.equal(NumbaBackend.scale(*given), PortableBackend.scale(*given))
+    assert torch.equal(scaled(numba, *given), scaled(portable, *given))
 
 
 @pytest.mark.parametrize("window", [3, (12, 4)], ids=str)

@@ -17,8 +17,8 @@ import pytest
 import torch
 
 from epr_torch import functional as F
-from epr_torch._awps.rule import Rule
 from epr_torch._measures import rand
+from tests.backends.jobs import divided, labels_of, request, scaled
 
 WINDOW = "relabel", "offset", "count", "quotient", "probability", "gradient"
 ALL_PAIRS = "size", "tally", "cell", "pool", "pull"
@@ -55,23 +55,22 @@ class Driver:
 
 
 def launch_everything(dtype, classes, layout, label_dtype, shape, balanced, shift=0):
-    from epr_torch._backends.triton import TritonBackend as kernels
+    from epr_torch._backends import triton as kernels
 
     def zeros(*shape, dtype):
         return torch.zeros(shift + math.prod(shape), dtype=dtype)[shift:].view(shape)
 
-    target, rule = zeros(*shape, dtype=label_dtype), Rule(0.55 + shift, 0.055 * (1 + shift), None, False)
+    target, labels = zeros(*shape, dtype=label_dtype), zeros(shape[0], *shape[2:], dtype=label_dtype)
     preds = zeros(shape[0], classes, *shape[2:], dtype=dtype).contiguous(memory_format=layout)
-    backend, labels = kernels(target, (255,)), zeros(shape[0], *shape[2:], dtype=label_dtype)
-    kernels.labels(preds, None, True)
-    kernels.divide(backend.count_table(labels, rule), rand.balanced_epr)
-    backend.count_terms(labels, rule)
-    backend.pair_counts(labels)
-    backend.contingency(labels, ordered=True)
-    for pairs in (None, rule._replace(pixels=(2, 5, 5)), rule):
-        sums = backend.loss_sums(preds, pairs, True, with_gradient=True, balanced=balanced)
-    loss = kernels.soft_loss(sums, sums.gradient.dtype, True)
-    kernels.scale(sums.gradient, loss.slope, loss.loss, dtype)
+    measured = {"alpha": 0.55 + shift, "beta": 0.055 * (1 + shift)}
+    given = request(labels, target, ignore_index=255, **measured)
+    labels_of(kernels, preds)
+    divided(kernels, kernels.count_table(given), rand.balanced_epr)
+    for job in (kernels.count_agreement, kernels.count_terms, kernels.pair_counts, kernels.contingency_tables):
+        job(given)
+    for pairs in ({"pairs": "all"}, {"window": (2, 5, 5)}, measured):
+        loss = kernels.soft_loss(request(preds, target, ignore_index=255, balanced=balanced, **pairs))
+    scaled(kernels, loss.gradient, loss.slope, loss.loss, dtype)
 
 
 def repeated_writes(ttgir):
@@ -124,7 +123,7 @@ def main(folder):
         trials.append([method.__name__, len(compiled) - before, len(compared)])
 
     triton.JITFunction.run = compile_only
-    selfcheck.PortableBackend = Mock()  # nothing runs, so there is nothing to compare with
+    selfcheck.portable = Mock()  # nothing runs, so there is nothing to compare with
     selfcheck._try_out, selfcheck._compare = lambda *_: None, lambda *_: compared.append(1)
     for architecture, variant in (WIDE_COUNTERS, *VARIANTS):
         triton.runtime.driver.set_active(Driver(architecture))
@@ -150,7 +149,7 @@ def main(folder):
 
 @pytest.fixture(scope="module")
 def report(tmp_path_factory):
-    command = [sys.executable, __file__, tmp_path_factory.mktemp("cubins")]
+    command = [sys.executable, "-m", __name__, tmp_path_factory.mktemp("cubins")]
     return json.loads(subprocess.check_output(command, env=os.environ | {"TRITON_INTERPRET": "0"}))
 
 

@@ -10,9 +10,11 @@ import triton
 
 from epr_torch import functional as F
 from epr_torch._backends import choice
+from epr_torch._backends import triton as kernels
 from epr_torch._backends.contract import KernelError
-from epr_torch._backends.triton import TritonBackend, runtime
+from epr_torch._backends.triton import runtime
 from tests import reference
+from tests.backends.jobs import labels_of
 from tests.conftest import TRITON_DEVICE
 from tests.scenes import blobs
 
@@ -96,11 +98,11 @@ def test_auto_warns_once_and_falls_back_where_naming_triton_raises(first_use, fa
         with pytest.raises(RuntimeError, match=f'backend="triton" cannot run .*{reason}'):
             assert_right_score(backend="triton")
     assert sum("Falling back" in str(warning.message) for warning in caught) == 1
-    assert choice.resolve("auto", DEVICE) is not TritonBackend
+    assert choice.resolve("auto", DEVICE) is not kernels
 
 
 def test_a_kernel_that_fails_later_falls_back_too(first_use):
-    assert choice.resolve("auto", DEVICE) is TritonBackend
+    assert choice.resolve("auto", DEVICE) is kernels
     with failing(OSError("ptxas died")), pytest.warns(RuntimeWarning, match="ptxas died"):
         assert_right_score()
 
@@ -110,14 +112,14 @@ def test_running_out_of_memory_is_not_held_against_triton(first_use, error):
     with failing(error), pytest.warns(RuntimeWarning, match="for now") as caught:
         assert_right_score()
     assert "headers" not in str(caught[0].message)
-    assert choice.resolve("auto", DEVICE) is TritonBackend
+    assert choice.resolve("auto", DEVICE) is kernels
 
 
 @pytest.mark.parametrize(("version", "usable"), [("3.1.0", False), ("3.2.0", True), ("3.10.0+git1", True)])
 def test_a_triton_that_miscompiles_the_loss_is_not_used(first_use, monkeypatch, version, usable):
     monkeypatch.setattr(triton, "__version__", version)
     with nullcontext() if usable else pytest.warns(RuntimeWarning, match=r"3.2 or later.* 3.1.0. Falling"):
-        assert (choice.resolve("auto", DEVICE) is TritonBackend) == usable
+        assert (choice.resolve("auto", DEVICE) is kernels) == usable
     with nullcontext() if usable else pytest.raises(RuntimeError, match=r"needs Triton 3.2 or later"):
         choice.resolve("triton", DEVICE)
 
@@ -128,11 +130,11 @@ def test_an_old_gpu_gets_one_short_warning_before_anything_is_compiled(first_use
     monkeypatch.delattr(runtime, "launch")
     with pytest.warns(RuntimeWarning, match=r"capability 7.0 or more, but this has 6.1. Falling") as caught:
         chosen = [choice.resolve("auto", torch.device("cuda", index)) for index in (0, 0, 1)]
-    assert [backend is TritonBackend for backend in chosen] == [False, False, True]
+    assert [backend is kernels for backend in chosen] == [False, False, True]
     assert len(caught) == 1
 
 
 def test_a_compilers_long_message_is_cut_short():
     with failing(RuntimeError("ptxas: error\n" * 1000)), pytest.raises(KernelError, match="ptxas") as caught:
-        TritonBackend.labels(torch.zeros(1, 2, 1, 1, 1, device=DEVICE), None, False)
+        labels_of(kernels, torch.zeros(1, 2, 1, 1, 1, device=DEVICE), None, False)
     assert len(str(caught.value)) < 250

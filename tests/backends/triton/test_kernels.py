@@ -1,16 +1,20 @@
 """What is particular to the Triton kernels. The shared tests run them too."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 
 from epr_torch import functional as F
-from epr_torch._awps.rule import Rule
+from epr_torch._backends import choice, portable
 from epr_torch._backends import triton as package
-from epr_torch._backends.contract import SoftSums
-from epr_torch._backends.portable import PortableBackend
-from epr_torch._backends.triton import TritonBackend, counts, groups, pooled, runtime
+from epr_torch._backends.contract import Counts
+from epr_torch._backends.portable.loss import SoftSums, from_sums
+from epr_torch._backends.triton import counts, groups, loss, pooled, runtime
 from epr_torch._backends.triton.pairs import vote
 from epr_torch._measures import rand
+from epr_torch._options import Options
+from tests.backends.jobs import divided, labels_of, request, scaled
 from tests.conftest import TRITON_DEVICE
 from tests.scenes import blobs, scores
 
@@ -20,30 +24,40 @@ FLOATS = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
 
 def assert_as_portable(call, *tensors, atol=0):
     """`call` takes a back end and the tensors."""
-    actual = call(TritonBackend, *(tensor.to(DEVICE) for tensor in tensors))
-    expected = call(PortableBackend, *tensors)
+    actual = call(package, *(tensor.to(DEVICE) for tensor in tensors))
+    expected = call(portable, *tensors)
     torch.testing.assert_close(
         actual, expected, rtol=0, atol=atol, equal_nan=True, check_device=False, check_dtype=False
     )
 
 
+def sums_of(kernels, given):
+    """The loss times its votes, which is of the size of the sums that it comes from; and the rest as it is."""
+    loss, slope, images, gradient = kernels.soft_loss(given)
+    return (loss / slope).nan_to_num(), slope, images, gradient
+
+
 @pytest.mark.parametrize(
-    ("shape", "classes", "rule", "balanced"),
+    ("shape", "classes", "options"),
     [
-        ((1, 1, 1, 9, 67), 17, Rule(0.5, 0.3, (1, 10, 50), False), False),
-        ((2, 2, 1, 3, 5), 3, Rule(0.9, 0.4, None, False), True),
-        ((1, 1, 3, 2, 5), 1, Rule(0.5, 0.4, None, False), False),
-        ((1, 1, 1, 1, 1), 2, Rule(0.55, 0.055, None, False), True),
+        ((1, 1, 1, 9, 67), 17, {"alpha": 0.5, "beta": 0.3, "granularity": (1, 10, 50)}),
+        ((2, 2, 1, 3, 5), 3, {"alpha": 0.9, "beta": 0.4, "balanced": True}),
+        ((1, 1, 3, 2, 5), 1, {"alpha": 0.5, "beta": 0.4}),
+        ((1, 1, 1, 1, 1), 2, {"balanced": True}),
     ],
 )
-def test_the_gpu_block_sizes_stay_inside_their_tensors(gpu_blocks, checked_memory, shape, classes, rule, balanced):
+def test_the_gpu_block_sizes_stay_inside_their_tensors(gpu_blocks, checked_memory, shape, classes, options):
     def everything(kernels, logits, target):
-        backend, (labels, _) = kernels(target, (2,)), kernels.labels(logits, None, True)
-        sums = backend.loss_sums(logits, rule, True, True, balanced)
-        loss = kernels.soft_loss(sums, torch.float32, True)
-        scaled = kernels.scale(sums.gradient, loss.slope, loss.loss, torch.float32)
-        table = backend.count_table(labels.long(), rule)
-        return backend.box_sums(), kernels.divide(table, rand.epr), backend.count_terms(labels, rule), sums, scaled
+        given = request(labels_of(kernels, logits)[0].long(), target, ignore_index=2, **options)
+        loss, slope, _, gradient = sums = sums_of(kernels, replace(given, preds=logits))
+        table, terms = kernels.count_table(given), kernels.count_terms(replace(given, preds=given.preds.byte()))
+        counted = (
+            kernels.region_sums(given),
+            kernels.count_agreement(given),
+            divided(kernels, table, rand.epr),
+            terms,
+        )
+        return counted, sums, scaled(kernels, gradient, slope, loss * slope, torch.float32)
 
     logits = scores(shape[0], classes, *shape[2:])
     assert_as_portable(everything, logits, blobs(*shape, seed=1, noise=0.2), atol=1e-3)
@@ -52,9 +66,9 @@ def test_the_gpu_block_sizes_stay_inside_their_tensors(gpu_blocks, checked_memor
 @pytest.mark.parametrize(("shape", "classes"), [((1, 1, 1, 9, 35), 5), ((2, 2, 2, 3, 5), 1), ((1, 1, 1, 1, 1), 2)])
 def test_all_pairs_stay_inside_their_tensors_too(gpu_blocks, checked_memory, shape, classes):
     def everything(kernels, logits, target):
-        backend, labels = kernels(target, (2,)), logits[:, 0].long()
-        sums = backend.loss_sums(logits, None, True, True, balanced=True)
-        return backend.pair_counts(labels), backend.contingency(labels, ordered=True), sums
+        given = request(logits[:, 0].long(), target, ignore_index=2, pairs="all", balanced=True)
+        sums = sums_of(kernels, replace(given, preds=logits))
+        return kernels.pair_counts(given), kernels.contingency_tables(given), sums
 
     assert_as_portable(everything, scores(shape[0], classes, *shape[2:]), blobs(*shape, noise=0.2), atol=1e-2)
 
@@ -62,7 +76,7 @@ def test_all_pairs_stay_inside_their_tensors_too(gpu_blocks, checked_memory, sha
 @pytest.mark.skipif(not runtime.INTERPRETED, reason="replaces a constant of a kernel")
 def test_regions_that_get_no_turn_are_pooled_pixel_by_pixel(monkeypatch):
     def sums(kernels, logits, target):
-        return kernels(target, ()).loss_sums(logits, None, True, True, balanced=False)
+        return sums_of(kernels, request(logits, target, pairs="all"))
 
     monkeypatch.setattr(pooled, "_ROUNDS", 1)
     target = torch.arange(99).view(1, 1, 1, 9, 11) % 3
@@ -72,7 +86,7 @@ def test_regions_that_get_no_turn_are_pooled_pixel_by_pixel(monkeypatch):
 @pytest.mark.parametrize("room", [26, 27])
 def test_as_many_cells_as_the_first_copy_holds_and_one_more(monkeypatch, checked_memory, room):
     def tables(kernels, preds, target):
-        return kernels([target[0], target[1].short()], (-9,)).contingency(preds, ordered=True)
+        return kernels.contingency_tables(request(preds, [target[0], target[1].short()], ignore_index=-9))
 
     monkeypatch.setattr(groups, "_CELLS_AT_FIRST", room)
     target = -torch.arange(28).view(2, 2, 1, 1, 7)
@@ -83,9 +97,7 @@ def test_as_many_cells_as_the_first_copy_holds_and_one_more(monkeypatch, checked
 @pytest.mark.parametrize("classes", [10, 23, 35])
 def test_classes_in_two_blocks_and_in_two_passes(checked_memory, classes, from_logits):
     def sums(kernels, values, target):
-        return kernels(target, ()).loss_sums(
-            values, Rule(0.9, 0.3, None, False), from_logits, True, balanced=False
-        )
+        return sums_of(kernels, request(values, target, alpha=0.9, beta=0.3, from_logits=from_logits))
 
     logits = scores(1, classes, 1, 4, 5)
     logits[:, :8] = -torch.inf
@@ -104,7 +116,7 @@ def test_classes_in_two_blocks_and_in_two_passes(checked_memory, classes, from_l
 def test_boxes_when_the_hash_table_is_crowded(monkeypatch, checked_memory, labels):
     monkeypatch.setattr(runtime, "block", lambda *_: 256)
     target = labels[torch.randperm(400, generator=torch.Generator().manual_seed(0))].view(1, 1, 2, 8, 25)
-    assert_as_portable(lambda kernels, target: kernels(target, (0,)).box_sums(), target)
+    assert_as_portable(lambda kernels, target: kernels.region_sums(request([], target, ignore_index=0)), target)
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
@@ -113,7 +125,7 @@ def test_the_first_of_the_highest_classes_wins(gpu_blocks, dtype, classes):
     values = scores(1, classes, 1, 3, 11).round().clamp(max=0).to(dtype)  # ties, and zeros of either sign
     values[..., 0], values[:, -1, ..., 1] = -torch.inf, torch.inf
     layout = torch.channels_last_3d if dtype.itemsize == 2 else torch.contiguous_format
-    labels, nan = TritonBackend.labels(values.to(DEVICE, memory_format=layout), None, True)
+    labels, nan = labels_of(package, values.to(DEVICE, memory_format=layout), None, True)
     assert labels.tolist() == values.argmax(1).tolist()
     assert not nan
 
@@ -122,28 +134,40 @@ def test_the_first_of_the_highest_classes_wins(gpu_blocks, dtype, classes):
 def test_nan_is_found_in_any_class(gpu_blocks, place):
     values = scores(2, 6, 1, 2, 3)
     values[1, place, 0, 1, 2] = torch.nan
-    assert TritonBackend.labels(values.to(DEVICE), None, True)[1]
+    assert labels_of(package, values.to(DEVICE), None, True)[1]
 
 
-@pytest.mark.parametrize("formula", [rand.epr, rand.balanced_epr, rand.epr_and_terms])
+@pytest.mark.parametrize("formula", [rand.agreement, rand.balanced_epr, rand.epr_and_terms])
 def test_quotients_have_the_hosts_bits(formula):
-    generator, shape = torch.Generator().manual_seed(0), (300, 5 if formula is rand.epr_and_terms else 4)
+    generator, shape = torch.Generator().manual_seed(0), (300, formula.__code__.co_argcount)
     counts = torch.randint(2**43, shape, generator=generator) >> torch.randint(50, shape, generator=generator)
     counts[0] = 0
     if formula is rand.epr_and_terms:
         counts[:, 3] += counts[:, :3].sum(1)
         counts[:, 2] *= -1
-    assert_as_portable(lambda kernels, counts: kernels.divide(counts, formula), counts)
+    assert_as_portable(lambda kernels, counts: divided(kernels, counts, formula), counts)
 
 
-def test_the_loss_of_more_images_than_a_block_holds(gpu_blocks):
-    votes = torch.arange(200) % 7
+@pytest.mark.parametrize(
+    "formula",
+    [lambda a, b: [[(a * b, b * b)]], lambda a, b: [[(a, b + 1)]], lambda a, b: [[(a, b)], [(a, b), (b, b)]]],
+    ids=["a product", "a constant", "ragged"],
+)
+def test_a_formula_that_the_kernel_cannot_take_goes_to_the_portable_back_end(formula):
+    found = choice.run(
+        portable.divide, Counts(torch.tensor([[2, 4]], device=DEVICE), formula, Options(backend="triton"))
+    )
+    assert found[0, 0] == round(rand.evaluate(formula, [2, 4]) * 2**32)
+
+
+@pytest.mark.parametrize("from_logits", [True, False])
+def test_the_loss_kernel_repeats_the_portable_formula(gpu_blocks, from_logits):
+    votes = torch.arange(200) % 7  # more images than a block holds
     overlap = (3 * scores(200, dtype=torch.float64)).index_fill(0, torch.tensor([7, 8]), torch.nan)
-
-    def loss(kernels, *sums):
-        return kernels.soft_loss(SoftSums(*sums, None), torch.float32, True)
-
-    assert_as_portable(loss, overlap, votes // 2, votes, atol=1e-7)
+    given = request(scores(1, 2, 1, 1, 1), [], from_logits=from_logits)
+    expected = from_sums(SoftSums(overlap, votes // 2, votes, None), given, given)[:3]
+    actual = loss.from_sums(torch.stack([overlap, votes // 2, votes], 1).to(DEVICE), torch.float32, from_logits)
+    torch.testing.assert_close(actual, expected, rtol=0, atol=1e-7, equal_nan=True, check_device=False)
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
@@ -153,7 +177,7 @@ def test_a_scaled_gradient_is_rounded_as_by_pytorch(dtype):
     gradient[0, :6] = torch.tensor([1 + 2**-8, 1 + 3 * 2**-8, 1 + 2**-11, 1 + 3 * 2**-11, torch.nan, -torch.inf])
     gradient[2] = torch.nan
     slope, upstream = gradient.new_tensor([0.5, -0.3, 0]), gradient.new_tensor(2).expand(3)
-    assert_as_portable(lambda kernels, *tensors: kernels.scale(*tensors, dtype), gradient, slope, upstream)
+    assert_as_portable(lambda kernels, *tensors: scaled(kernels, *tensors, dtype), gradient, slope, upstream)
 
 
 @pytest.mark.skipif(not runtime.INTERPRETED, reason="replaces a part of a kernel")
@@ -162,11 +186,12 @@ def test_a_pixel_with_more_votes_than_16_bits_can_count(monkeypatch):
     monkeypatch.setattr(package.Pairs, "constants", {"OFFSETS": 1, "SEVERAL": False})
     # One annotator stands for them all, since the interpreter would take minutes to ask each.
     monkeypatch.setattr(counts, "vote", lambda *given: [5000 * n for n in vote(*given)])
-    target, rule = torch.zeros(1, 1, 1, 4, 4, dtype=torch.uint8), Rule(1, 0.1, (1, 4, 4), False)
-    preds, pairs = TritonBackend(target, ())._pairs(range(1), rule, target[:, 0])
+    target = torch.zeros(1, 1, 1, 4, 4, dtype=torch.uint8)
+    given = request(target[:, 0], target, alpha=1, beta=0.1, granularity=(1, 4, 4))
+    preds, pairs = package._pairs(given, range(1), given.preds)
     for indices, labels in [(preds, target[:, 0]), (torch.arange(16)[None], torch.arange(16))]:
-        one = PortableBackend(target, ()).count_table(labels.view(1, 1, 4, 4), rule)
-        assert torch.equal(counts.count(indices, pairs._replace(annotators=5000), False), 5000 * one)
+        one = portable.count_table(replace(given, preds=labels.view(1, 1, 4, 4)))
+        assert torch.equal(counts.count(indices, pairs._replace(annotators=5000), counts.TABLE), 5000 * one)
 
 
 def test_logits_whose_indices_pass_2_to_the_31(checked_memory):
@@ -177,27 +202,30 @@ def test_logits_whose_indices_pass_2_to_the_31(checked_memory):
         strides = [9, 3, 1]
         strides.insert(axis, 2**30)
         spread = memory.as_strided(values.shape, strides).copy_(values)
-        assert torch.equal(TritonBackend.labels(spread[:, :, None], None, False)[0][:, 0], values.argmax(1))
+        assert torch.equal(labels_of(package, spread[:, :, None], None, False)[0][:, 0], values.argmax(1))
     expected = F.soft_epr_loss(values.float(), target, backend="torch")
     torch.testing.assert_close(F.soft_epr_loss(spread, target, backend="triton"), expected)
 
 
 @pytest.mark.parametrize(("limit", "value"), [("MAX_LENGTH", 29), ("MAX_ANNOTATORS", 1)])
-def test_what_is_too_large_for_32_bits_is_left_to_the_portable_class(monkeypatch, limit, value):
-    def results(kernels, logits, target):
-        backend, rule = kernels(target, ()), Rule(0.9, 0.3, None, False)
-        counts = [count(logits.argmax(1), rule) for count in (backend.count_table, backend.count_terms)]
-        counts += backend.pair_counts(logits.argmax(1)), backend.contingency(logits.argmax(1), ordered=True)
-        return counts, [backend.loss_sums(logits, pairs, True, True, balanced=False) for pairs in (rule, None)]
+def test_what_is_too_large_for_32_bits_is_left_to_the_portable_back_end(monkeypatch, limit, value):
+    def results(backend):
+        functions = F.pair_confusion, F.epr_terms, F.adjusted_rand, F.variation_of_information
+        counted = [function(logits.argmax(1), target, backend=backend) for function in functions]
+        return counted, [
+            F.soft_epr_loss(logits, target, pairs=pairs, backend=backend) for pairs in ("awps", "all")
+        ]
 
+    logits, target = scores(1, 3, 5, 5).to(DEVICE), blobs(1, 2, 5, 5).to(DEVICE)
     monkeypatch.setattr(package, limit, value)
     monkeypatch.delattr(runtime, "launch")
-    assert_as_portable(results, scores(1, 2, 1, 5, 5), blobs(1, 2, 1, 5, 5), atol=1e-4)
+    monkeypatch.delattr(package, "divide")
+    torch.testing.assert_close(results("triton"), results("torch"))
 
 
 @pytest.mark.parametrize("size", [None, (1, 3, 3)], ids=["measured", "fixed"])
 def test_a_window_beyond_the_limit_is_refused(size):
     labels = torch.zeros(1, 1, 1, 3, 3, dtype=torch.uint8, device=DEVICE)
-    rule = Rule(2.0**29, 2.0**28, size, False)
+    given = replace(request(labels[:, 0], labels), options=Options(alpha=2.0**29, beta=2.0**28, granularity=size))
     with pytest.raises(ValueError, match="window of more than"):
-        TritonBackend(labels, ()).count_table(labels[:, 0], rule)
+        package.count_table(given)

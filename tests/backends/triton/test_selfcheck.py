@@ -8,10 +8,12 @@ import pytest
 import torch
 
 from epr_torch import functional as F
-from epr_torch._awps.rule import Rule
-from epr_torch._backends import choice
-from epr_torch._backends.contract import KernelError
-from epr_torch._backends.triton import TritonBackend, runtime, selfcheck, soft
+from epr_torch._backends import choice, portable
+from epr_torch._backends import triton as kernels
+from epr_torch._backends.contract import ClassScores, KernelError
+from epr_torch._backends.triton import runtime, selfcheck, soft
+from epr_torch._options import Options
+from tests.backends.jobs import labels_of, request
 from tests.conftest import TRITON_DEVICE
 from tests.scenes import blobs, scores
 
@@ -21,7 +23,7 @@ TARGET = blobs(1, 5, 6).to(DEVICE)
 
 @pytest.fixture(autouse=True)
 def trials(monkeypatch, first_use):
-    """The methods that have been compared. Here the interpreter, like the compiler, names a binary."""
+    """The jobs that have been compared. Here the interpreter, like the compiler, names a binary."""
     compared, compare = [], selfcheck._compare
     monkeypatch.setattr(selfcheck, "_passed", set())
     monkeypatch.setattr(selfcheck, "_compare", lambda name, *sides: (compared.append(name), compare(name, *sides)))
@@ -52,12 +54,12 @@ def test_a_binary_that_is_wrong_only_from_5_classes_on_is_caught(monkeypatch, tr
 
     monkeypatch.setattr(runtime, "launch", miscompiled)
     assert loss(4) == pytest.approx(loss(4, backend="torch"))
-    assert choice.resolve("auto", DEVICE) is TritonBackend
-    with pytest.raises(RuntimeError, match=r'backend="triton" .* `loss_sums` disagree'):
+    assert choice.resolve("auto", DEVICE) is kernels
+    with pytest.raises(RuntimeError, match=r'backend="triton" .* `soft_loss` disagree'):
         loss(5, backend="triton")
     with pytest.warns(RuntimeWarning, match=r"disagree .* test input\. Falling back"):
         assert loss(5) == loss(5, backend="torch")
-    assert trials == ["loss_sums", "soft_loss", "loss_sums", "loss_sums"]
+    assert trials == ["soft_loss"] * 3
 
 
 @contextmanager
@@ -82,7 +84,7 @@ def test_a_trial_happens_once_and_leaves_no_trace(trials, mode, pairs):
     assert value.item() == pytest.approx(loss(3, pairs=pairs, backend="torch"))
     assert torch.equal(torch.get_rng_state(), seed)
     loss(3, blobs(2, 4, 7).to(DEVICE), pairs=pairs, backend="triton")
-    assert trials == ["loss_sums", "soft_loss"]
+    assert trials == ["soft_loss"]
 
 
 def test_every_kernel_is_launched_where_a_trial_follows(monkeypatch):
@@ -105,7 +107,7 @@ def test_every_kernel_is_launched_where_a_trial_follows(monkeypatch):
 def test_a_binary_that_no_tiny_input_selects_is_compared_on_the_calls_own(trials):
     # So many annotators, with so many offsets, need wider counters.
     target = blobs(1, 9, 1, 64, 64, labels=50, noise=0).to(DEVICE)
-    TritonBackend(target, ()).count_table(target[:, 0], Rule(0.01, 0.0001, None, False))
+    kernels.count_table(request(target[:, 0], target, alpha=0.01, beta=0.0001))
     assert trials == ["count_table"] * 2
 
 
@@ -134,9 +136,9 @@ def test_one_wrong_value_of_any_kind_is_seen(place, wrong):
 def test_a_capture_needs_a_call_before_it(monkeypatch, warmed_up):
     logits = scores(1, 3, 1, 2, 2).to(DEVICE)
     if warmed_up:
-        TritonBackend.labels(logits, None, False)
+        labels_of(kernels, logits)
     for module in (choice, selfcheck):
         monkeypatch.setattr(module, "capturing", lambda device: True)
     with nullcontext() if warmed_up else pytest.raises(RuntimeError, match="once before the capture"):
-        choice.run(lambda kernels: kernels.labels(logits, None, False), "auto", DEVICE)
-    assert choice.resolve("auto", DEVICE) is TritonBackend
+        choice.run(portable.predict_labels, ClassScores(logits, Options()))
+    assert choice.resolve("auto", DEVICE) is kernels
