@@ -10,6 +10,7 @@ __version__ = "0.3.0"
 __all__ = [
     "AdaptedRandError",
     "AdjustedRand",
+    "ClasswiseEPR",
     "ExtendedProbabilisticRand",
     "InputWarning",
     "ProbabilisticRand",
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from epr_torch.metrics import (
         AdaptedRandError,
         AdjustedRand,
+        ClasswiseEPR,
         ExtendedProbabilisticRand,
         ProbabilisticRand,
         SegmentationCovering,

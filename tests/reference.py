@@ -133,6 +133,19 @@ def confusion(pred, target, ignore=(), **options):
     return table
 
 
+def class_confusion(pred, target, classes, ignore=(), **options):
+    """That table for each class. A vote counts at both ends of its pair."""
+    labels, planes = by_pixel(pred), list(map(by_pixel, target))
+    tables = [[[0, 0], [0, 0]] for _ in range(classes)]
+    for p, q in pairs_of(target, ignore, **options):
+        for ends in ((plane[p], plane[q]) for plane in planes):
+            if ends[0] not in ignore and ends[1] not in ignore:
+                for label in ends:
+                    if 0 <= label < classes:
+                        tables[label][ends[0] == ends[1]][labels[p] == labels[q]] += 1
+    return tables
+
+
 def balanced(table):
     rows = [(row[right] - row[1 - right]) / sum(row) for right, row in enumerate(table) if sum(row)]
     return sum(rows) / len(rows) if rows else math.nan
@@ -165,6 +178,17 @@ def disagreement(pred, target, ignore=(), **options):
             for end in (p, q):
                 maps[0 if joined else 1][end] += abs(w) / 2
     return torch.tensor([list(m.values()) for m in maps], dtype=torch.float64).view(2, *pred.shape) / max(total, 1)
+
+
+def balanced_disagreement(pred, target, ignore=(), **options):
+    labels, kinds = by_pixel(pred), [sum(row) for row in confusion(pred, target, ignore, **options)]
+    maps = [dict.fromkeys(labels, 0.0) for _ in range(2)]
+    for p, q, votes in ballots(target, ignore, **options):
+        for together in (vote > 0 for vote in votes):
+            if together != (labels[p] == labels[q]):
+                for end in (p, q):
+                    maps[together][end] += (1 if all(kinds) else 2) / kinds[together] / 4
+    return torch.tensor([list(m.values()) for m in maps], dtype=torch.float64).view(2, *pred.shape)
 
 
 def soft_loss(probabilities, target, ignore=(), balanced=False, **options):

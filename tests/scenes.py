@@ -1,11 +1,21 @@
 """Seeded synthetic inputs, and what they are given to."""
 
 import random
+from functools import partial, update_wrapper
 
 import torch
 
+import epr_torch
 from epr_torch import functional as F
 
+
+def with_classes(public):
+    """A function or class that needs the number of classes, to be called like the others."""
+    return update_wrapper(partial(public, num_classes=256), public, updated=())
+
+
+METRICS = {name: getattr(epr_torch, name) for name in epr_torch.metrics.__all__}
+METRICS["ClasswiseEPR"] = with_classes(epr_torch.ClasswiseEPR)
 # Every function that scores a prediction.
 SCORES = [
     F.extended_probabilistic_rand,
@@ -18,6 +28,8 @@ SCORES = [
     F.variation_of_information,
     F.voi_terms,
     F.segmentation_covering,
+    with_classes(F.classwise_epr),
+    with_classes(F.class_confusion),
 ]
 
 

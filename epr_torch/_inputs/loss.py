@@ -37,7 +37,7 @@ def read_scores(preds: Any, target: Any, options: Options) -> tuple[Tensor, list
     ):
         raise ValueError("The loss needs an `ignore_index` below 2**63. Pass `target.view(torch.int64)`.")
     # In forward mode, PyTorch would take a custom operator's missing tangent for zero.
-    if under_torch_func() or forward_ad.unpack_dual(preds).tangent is not None:
+    if under_torch_func(preds) or forward_ad.unpack_dual(preds).tangent is not None:
         raise NotImplementedError(
             "The soft-EPR loss has no forward-mode derivative, and does not work under torch.func. "
             "Use `backward` or torch.autograd.grad."

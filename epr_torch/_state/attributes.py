@@ -8,6 +8,12 @@ from torch import Tensor, nn
 from epr_torch._options import DEFAULTS, Options
 
 
+def _arguments(cls: Any) -> dict[str, Any]:
+    """Of a class's arguments, with None for a required one. `torch.compile` can trace this, unlike `inspect`."""
+    code = cls.__init__.__code__
+    return dict.fromkeys(code.co_varnames[1 : code.co_argcount]) | cls.__init__.__kwdefaults__
+
+
 class WithOptions(nn.Module):
     """Copies a public class's options into ordinary attributes, and shows the changed ones in `repr`.
 
@@ -25,12 +31,12 @@ class WithOptions(nn.Module):
 
     def _shown(self) -> dict[str, Any]:
         """The options in the class's signature, as a user writes them."""
-        names = self._public_class().__init__.__kwdefaults__
+        names = _arguments(self._public_class())
         return {name: self._options.as_written(name) for name in names if name in DEFAULTS}
 
     def extra_repr(self) -> str:
         """The options that are not at their default."""
-        defaults = self._public_class().__init__.__kwdefaults__ | {"beta": self._options.alpha / 10}
+        defaults = _arguments(self._public_class()) | {"beta": self._options.alpha / 10}
         return ", ".join(f"{name}={value!r}" for name, value in self._shown().items() if value != defaults[name])
 
     def __setattr__(self, name: str, value: Any) -> None:

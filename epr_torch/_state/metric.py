@@ -1,42 +1,39 @@
-"""The state that every metric keeps: an exact sum of per-image scores, and what they were measured with."""
+"""The state that every metric keeps: exact sums over its images, and what they were measured with."""
 
-import re
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import wraps
-from threading import RLock
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torchmetrics import Metric
+from torchmetrics.utilities.plot import plot_single_or_multi_val
 
 from epr_torch._awps.rule import Rule
 from epr_torch._backends.choice import capturing
-from epr_torch._inputs.batch import read_batch
+from epr_torch._inputs.batch import Batch, read_batch
 from epr_torch._inputs.slips.given import Memory
 from epr_torch._inputs.tensors import Maps
-from epr_torch._measures.catalogue import Measure
-from epr_torch._measures.counting import count_rows
-from epr_torch._measures.fixed_point import mean
 from epr_torch._options import Options
 from epr_torch._state import settings
 from epr_torch._state.attributes import WithOptions
+from epr_torch._state.guard import Guard
 from epr_torch._torch import eager
 from epr_torch._warnings import warn
 
 _SUMS = ("total", "images")
+_STATES = ("settings", *_SUMS)
 
 
-class MeanOverImages(WithOptions, Metric):
-    """A metric whose value is the mean of one score per image.
+class ExactMetric(WithOptions, Metric):
+    """A metric whose state is a `total` of integers, and the number of its `images`.
 
     `settings` is a state, rather than an attribute, so that it goes wherever the sums go: into
     checkpoints, to other processes, and into `MetricCollection`'s search for metrics with equal states.
 
-    Whatever reads or changes the state holds `_lock`, so that several threads can share one metric.
+    Whatever reads or changes the state holds the lock of `_guard`, so that several threads can share one metric.
     """
 
     is_differentiable = False
@@ -45,30 +42,35 @@ class MeanOverImages(WithOptions, Metric):
     total: Tensor
     images: Tensor
     settings: Tensor
-    _lock: RLock
+    _guard: Guard
 
-    def __init__(self, measure: str, options: Options, /, **kwargs: Any) -> None:
-        if "reduction" in kwargs:
-            function = re.sub("(?<=.)(?=[A-Z])", "_", self._public_class().__name__).lower()
-            raise ValueError(
-                "A metric keeps only the mean over its images, so it takes no `reduction`. For a score per image, "
-                f'call `epr_torch.functional.{function}(preds, target, reduction="none")`.'
-            )
-        if "num_classes" in kwargs:
-            raise ValueError("These scores need no number of classes. Leave `num_classes` out.")
-        vars(self)["_lock"] = RLock()
+    def __init__(self, measure: str, options: Options, shape: tuple[int, ...], /, **kwargs: Any) -> None:
         # A process without new images would answer from its cache while the others wait for it.
         kwargs.setdefault("compute_with_cache", False)
         super().__init__(**kwargs)
+        self._add_guard()
         Rule.of(options).prepare()
         self._keep(options)
         self._described = settings.describe(measure, options)
-        self._add_states((len(self._measure.names),) if options.return_terms else ())
+        self._add_states(shape)
 
     @property
     @abstractmethod
-    def _measure(self) -> Measure:
-        """What is averaged. It is not stored, so that pickles do not name it."""
+    def _names(self) -> tuple[str, ...]:
+        """The name of the score, and then those of the terms that `compute` gives with it."""
+
+    @abstractmethod
+    def _sums(self, batch: Batch) -> tuple[Tensor, Tensor | int]:
+        """What a batch adds to `total` and to `images`, on the metric's device."""
+
+    def _add_guard(self) -> None:
+        vars(self)["_guard"] = Guard()
+        # torchmetrics has wrapped both, to count the updates. `torch.compile` would recompile for each count.
+        for name in ("update", "compute"):
+            vars(self)[name] = eager(self._all_or_nothing(getattr(self, name)))
+
+    def _all_or_nothing(self, method: Callable[..., Any]) -> Callable[..., Any]:
+        return self._guard.all_or_nothing(self, method)
 
     def _add_states(self, shape: tuple[int, ...], device: torch.device | None = None) -> None:
         # `settings` comes first, because older torchmetrics groups metrics by their first state alone.
@@ -85,20 +87,12 @@ class MeanOverImages(WithOptions, Metric):
                 "`epr_torch.functional` that gives the same score."
             )
         batch = read_batch(preds, target, self._options, Memory.of(self))
-        sums = (
-            count_rows(self._measure.rows, len(self._measure.names) + 1, batch, self._options)
-            .sum(0)
-            .to(self.total.device)
-        )
-        # Never in place: the state may be an inference tensor, or be shared with another metric.
-        total = self.total + (sums[:-1] if self.total.ndim else sums[0])
-        # The states are plain attributes, so this spares the searches of `Module.__setattr__`.
-        vars(self).update(total=total, images=self.images + sums[-1])
+        self._add(*self._sums(batch))
 
-    def compute(self) -> Any:
-        """The mean over all images that have a score, or NaN if none has. With `return_terms`, a dict of means."""
-        means = self._measure.finish(mean(self.total, self.images))
-        return dict(zip(self._measure.names, means, strict=True)) if self._options.return_terms else means
+    def _add(self, total: Tensor, images: Tensor | int) -> None:
+        # Never in place: the state may be an inference tensor, or be shared with another metric.
+        # The states are plain attributes, so this spares the searches of `Module.__setattr__`.
+        vars(self).update(total=self.total + total, images=self.images + images)
 
     @eager
     def forward(self, preds: Maps, target: Maps) -> Any:
@@ -108,80 +102,65 @@ class MeanOverImages(WithOptions, Metric):
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Plot one result or a sequence of them (by default `compute()`). Returns the figure and axes."""
-        return self._plot(val, ax)
+        return plot_single_or_multi_val(
+            self.compute() if val is None else val,
+            ax=ax,
+            higher_is_better=self.higher_is_better,
+            lower_bound=self.plot_lower_bound,
+            upper_bound=self.plot_upper_bound,
+            legend_name=self.plot_legend_name,
+            name=type(self).__name__,
+        )
 
     def merge_state(self, incoming_state: dict[str, Any] | Metric) -> None:
         """Add the images of another instance, or of its saved state, that has the same options."""
         state = incoming_state.metric_state if isinstance(incoming_state, Metric) else incoming_state
         if not isinstance(state, Mapping):
             raise ValueError(f"Expected a metric or its `metric_state`, got {type(state).__name__}.")
-        with self._lock:
+        with self._guard.lock:
             self._reduce_states(self._checked_sums(state))
             self._sums_changed()
 
     @eager
     def reset(self) -> None:
         """Forget all images."""
-        with self._lock:
-            super().reset()
+        self._all_or_nothing(super().reset)()
 
     @property
     def metric_state(self) -> dict[str, Any]:
         """The state's tensors by name."""
-        with self._lock:
+        with self._guard.lock:
             return super().metric_state
+
+    def sync(self, *args: Any, **kwargs: Any) -> None:
+        """Take the sums of all processes, until `unsync`."""
+        with torch.inference_mode(False):  # in older PyTorch, gloo cannot gather into inference tensors
+            self._all_or_nothing(super().sync)(*args, **kwargs)
 
     @contextmanager
     def sync_context(self, *args: Any, **kwargs: Any) -> Iterator[None]:
         """Hold the sums of all processes for a while. Other threads wait, as leaving would undo their updates."""
-        with self._lock, super().sync_context(*args, **kwargs):
+        with self._guard.lock, super().sync_context(*args, **kwargs):
             yield
 
     def __getstate__(self) -> dict[str, Any]:
-        with self._lock:
-            return {name: value for name, value in super().__getstate__().items() if name != "_lock"}
+        with self._guard.lock:
+            return {name: value for name, value in super().__getstate__().items() if name != "_guard"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self)["_lock"] = RLock()
         super().__setstate__(state)
+        self._add_guard()
 
-    def set_dtype(self, dst_type: str | torch.dtype) -> "MeanOverImages":
+    def set_dtype(self, dst_type: str | torch.dtype) -> "ExactMetric":
         """Do nothing: the state is exact integers, which a cast would destroy."""
         return self
 
     def _reduce_states(self, incoming_state: dict[str, Any]) -> None:
         # Leaves out `settings`: comparing them would make every `forward` wait for the device.
-        self.total = self.total + incoming_state["total"]
-        self.images = self.images + incoming_state["images"]
-
-    # The base class's wrappers count the updates, and `torch.compile` would recompile for each count.
-    def _wrap_update(self, update: Callable[..., Any]) -> Callable[..., Any]:
-        return eager(self._all_or_nothing(super()._wrap_update(update)))
-
-    def _wrap_compute(self, compute: Callable[..., Any]) -> Callable[..., Any]:
-        return eager(self._all_or_nothing(super()._wrap_compute(compute)))
-
-    def _sync_dist(self, *args: Any, **kwargs: Any) -> None:
-        with torch.inference_mode(False):  # in older PyTorch, gloo cannot gather into inference tensors
-            self._all_or_nothing(super()._sync_dist)(*args, **kwargs)
-
-    def _all_or_nothing(self, method: Callable[..., Any]) -> Callable[..., Any]:
-        """`method` under the lock. If it raises, the metric is as it was."""
-
-        @wraps(method)
-        def guarded(*args: Any, **kwargs: Any) -> Any:
-            with self._lock:
-                before = self.__dict__.copy()
-                try:
-                    return method(*args, **kwargs)
-                except BaseException:
-                    self.__dict__.update(before)
-                    raise
-
-        return guarded
+        self._add(incoming_state["total"], incoming_state["images"])
 
     def _apply(self, fn: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        with self._lock:
+        with self._guard.lock:
             self._computed = None  # a cast to half precision would round it
             was_meta, persistent = self.total.is_meta, self._persistent["total"]
             super()._apply(fn, *args, **kwargs)
@@ -208,11 +187,11 @@ class MeanOverImages(WithOptions, Metric):
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         """The state, if `persistent(True)` has asked for it."""
-        with self._lock:
+        with self._guard.lock:
             return super().state_dict(*args, **kwargs)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        names = (*self._defaults, "_share")
+        names = (*_STATES, "_share")
         stored = {name: state_dict.pop(prefix + name) for name in names if prefix + name in state_dict}
         if stored:
             try:
@@ -240,9 +219,9 @@ class MeanOverImages(WithOptions, Metric):
 
     def _checked_sums(self, state: Mapping[str, Any]) -> dict[str, Tensor]:
         """Another instance's sums on this one's device, if the two can be mixed."""
-        for name in self._defaults:
+        for name in _STATES:
             if not isinstance(state.get(name), Tensor):
-                raise ValueError(f"The metric state has no `{name}` tensor. Pass all of {list(self._defaults)}.")
+                raise ValueError(f"The metric state has no `{name}` tensor. Pass all of {list(_STATES)}.")
         settings.require_same(self.settings, state["settings"])
         return {name: _checked(state, name, getattr(self, name).shape).to(self.total.device) for name in _SUMS}
 

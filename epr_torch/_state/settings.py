@@ -30,6 +30,8 @@ def describe(measure: str, options: Options) -> dict[str, Any]:
     settings = {
         name: value for name, value in values.items() if name in always or value != getattr(defaults, name)
     }
+    if measure == "classwise_epr":  # whose tables hold the terms anyway
+        settings.pop("return_terms", None)
     if "beta" in settings:
         settings["beta"] = float(f"{options.beta:.15g}")  # 0.55 / 10 and 0.055 are one setting
     return {"measure": measure, **settings}

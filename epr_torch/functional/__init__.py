@@ -1,5 +1,6 @@
 """The measures and the loss as functions."""
 
+from epr_torch.functional._classes import class_confusion, classwise_epr
 from epr_torch.functional._disagreement import disagreement_map
 from epr_torch.functional._epr import (
     EPRTerms,
@@ -17,6 +18,8 @@ __all__ = [
     "VOITerms",
     "adapted_rand_error",
     "adjusted_rand",
+    "class_confusion",
+    "classwise_epr",
     "disagreement_map",
     "epr_terms",
     "extended_probabilistic_rand",

@@ -21,6 +21,7 @@ def disagreement_map(
     regions: Regions = "label",
     granularity: Sequence[float] | None = None,
     window: int | Sequence[int] | None = None,
+    balanced: bool = False,
     ignore_index: IgnoreIndex = None,
     input_format: InputFormat = "index",
     spatial_dims: int = 2,
@@ -32,7 +33,8 @@ def disagreement_map(
     """Each pixel's share of the score that was lost: on wrongly merged pairs, then on wrongly split ones.
 
     A pair on which the prediction opposes the summed vote gives half of its |w| / V to each of its two
-    pixels, which makes -RPM in all. The shares are zero for an image without a vote.
+    pixels, which makes -RPM in all. With `balanced`, each wrong vote gives a quarter of what it costs to each
+    pixel, so that balanced EPR is 1 - 2 * the sum. The shares are zero for an image without a vote.
 
     Shapes:
         - `preds`: (B, H, W) label maps, (B, C, H, W) class scores, one (H, W) map, or a list of images.
@@ -44,6 +46,7 @@ def disagreement_map(
         regions: What is measured as one region: all pixels of a "label", or each "connected" component.
         granularity: A fixed mean region (height, width), in place of measuring each image.
         window: The size of the window in pixels, for all axes or for each. It replaces the four options above.
+        balanced: Weigh same-region and different-region pairs equally, so that predicting one region scores 0.
         ignore_index: One or several labels of `target` that mark unlabelled pixels.
         input_format: What a stack of maps holds: "annotators", "one-hot" classes, or the masks of "objects".
             The default, "index", also reads annotators, but raises an error if they look one-hot.
@@ -68,6 +71,7 @@ def disagreement_map(
         regions=regions,
         granularity=granularity,
         window=window,
+        balanced=balanced,
         ignore_index=ignore_index,
         input_format=input_format,
         spatial_dims=spatial_dims,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from torchmetrics import Metric
 from torchmetrics.metric import CompositionalMetric
 
-from epr_torch._state.metric import MeanOverImages
+from epr_torch._state.metric import ExactMetric
 from epr_torch.lightning._base import callback_base
 from epr_torch.lightning._epoch import Epoch
 from epr_torch.lightning._outputs import Pair, checked, from_outputs
@@ -68,7 +68,7 @@ class EPRCallback(Callback):
             raise ValueError(f"`name` must be a non-empty string, got {name!r}.")
         self._template = _template(metric, metric_options)
         self._extract = extract
-        self._name = name or self._template._measure.names[0]
+        self._name = name or self._template._names[0]
 
     @property
     def state_key(self) -> str:
@@ -111,18 +111,18 @@ class EPRCallback(Callback):
         if trainer.sanity_checking:
             return
         key = f"{'test' if trainer.testing else 'val'}/{self._name}"
-        score, *terms = self._template._measure.names
+        score, *terms = self._template._names
         keys = {score: key} | {term: f"{key}_{term}" for term in terms}
         for term, name in keys.items():
             value = CompositionalMetric(itemgetter(term), metric, None) if terms else metric
             pl_module.log(name, value.to(metric.device), prog_bar=name == key, metric_attribute=name)
 
 
-def _template(metric: Metric | None, options: dict[str, Any]) -> MeanOverImages:
+def _template(metric: Metric | None, options: dict[str, Any]) -> ExactMetric:
     """The empty metric that each epoch copies."""
     if metric is None:
         return ExtendedProbabilisticRand(**options)
-    if not isinstance(metric, MeanOverImages):
+    if not isinstance(metric, ExactMetric):
         raise ValueError(
             f"`metric` must be an instance of one of epr_torch's metrics, such as `AdjustedRand()`, got "
             f"{metric!r}. Log any other with `self.log`."

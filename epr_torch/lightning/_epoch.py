@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from epr_torch._inputs.slips.given import Memory
-from epr_torch._state.metric import MeanOverImages
+from epr_torch._state.metric import ExactMetric
 from epr_torch.lightning._outputs import ALL_SKIPPED, SOME_SKIPPED, Pair
 from epr_torch.lightning._padding import Padding, UnknownPaddingError, find_padding
 
@@ -16,7 +16,7 @@ class Epoch:
     """Its metrics are copies of `template`. They are no part of the model, so they stay out of its checkpoints."""
 
     def __init__(
-        self, template: MeanOverImages, name: str, loaders: Sequence[Sequence[Any]], device: torch.device
+        self, template: ExactMetric, name: str, loaders: Sequence[Sequence[Any]], device: torch.device
     ) -> None:
         self._template, self._name = template, name
         self._scored = self._skipped = 0

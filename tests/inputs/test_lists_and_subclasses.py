@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_leaves
 import epr_torch
 from epr_torch import awps
 from epr_torch import functional as F
-from tests.scenes import SCORES, blobs, scores
+from tests.scenes import METRICS, SCORES, blobs, scores
 
 LOGITS, TARGET = scores(2, 4, 7, 9), blobs(2, 7, 9)
 PLANES = [one_hot(labels, 4).movedim(-1, 1) for labels in (LOGITS.argmax(1), TARGET)]
@@ -67,9 +67,9 @@ def test_so_do_the_functions_without_a_prediction():
     assert F.rand_index(tagged, tagged) == 1
 
 
-@pytest.mark.parametrize("name", epr_torch.metrics.__all__)
+@pytest.mark.parametrize("name", METRICS)
 def test_a_subclass_stays_out_of_the_state(name):
-    metric = getattr(epr_torch, name)()
+    metric = METRICS[name]()
     metric(LOGITS.as_subclass(Tagged), TARGET.as_subclass(Tagged))
     assert {type(value) for value in metric.metric_state.values()} == {torch.Tensor}
 

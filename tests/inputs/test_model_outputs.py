@@ -54,7 +54,7 @@ def test_stacked_heads_and_channel_last_colours_are_told_the_way_out():
         F.adjusted_rand(LOGITS, VOC_COLOURS[TARGET])
 
 
-@pytest.mark.parametrize("name", epr_torch.metrics.__all__)
+@pytest.mark.parametrize("name", sorted({*epr_torch.metrics.__all__} - {"ClasswiseEPR"}))
 def test_a_reduction_is_pointed_to_the_function_that_takes_it(name):
     with pytest.raises(ValueError, match="score per image") as caught:
         getattr(epr_torch, name)(reduction="none")

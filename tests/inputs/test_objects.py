@@ -3,14 +3,13 @@
 import pytest
 import torch
 
-import epr_torch
 from epr_torch import ExtendedProbabilisticRand, SoftEPRLoss
 from epr_torch import functional as F
 from epr_torch._inputs import objects
 from epr_torch.io import read_labels
 from tests import reference
 from tests.reference import objects_as_labels
-from tests.scenes import SCORES, blobs, scores
+from tests.scenes import METRICS, SCORES, blobs, scores
 
 pytestmark = pytest.mark.filterwarnings("error::epr_torch.InputWarning")
 
@@ -93,12 +92,10 @@ def test_volumes():
     assert epr(preds, target, spatial_dims=3) == epr([preds[:, None]], [target], spatial_dims=3) == expected(*maps)
 
 
-@pytest.mark.parametrize("name", [*epr_torch.metrics.__all__, *(function.__name__ for function in SCORES)])
-def test_every_metric_and_function(name):
+@pytest.mark.parametrize("public", [*METRICS.values(), *SCORES], ids=lambda public: public.__name__)
+def test_every_metric_and_function(public):
     def score(*sides, **options):
-        return (
-            getattr(F, name)(*sides, **options) if name.islower() else getattr(epr_torch, name)(**options)(*sides)
-        )
+        return public(*sides, **options) if public in SCORES else public(**options)(*sides)
 
     torch.testing.assert_close(score(PREDS, TARGET, **OBJECTS), score(PRED_MAPS, TARGET_MAPS), rtol=0, atol=0)
 

@@ -6,7 +6,7 @@ import torch
 import epr_torch
 from epr_torch import functional as F
 from tests import reference
-from tests.scenes import SCORES, blobs, scores
+from tests.scenes import METRICS, SCORES, blobs, scores
 
 LOGITS, TARGET = scores(2, 1, 7, 9), blobs(2, 7, 9, labels=2)
 
@@ -18,9 +18,9 @@ def test_every_function_scores_the_thresholded_labels(function):
     )
 
 
-@pytest.mark.parametrize("name", epr_torch.metrics.__all__)
+@pytest.mark.parametrize("name", METRICS)
 def test_every_metric_scores_the_thresholded_labels(name):
-    metric = getattr(epr_torch, name)
+    metric = METRICS[name]
     assert metric(threshold=0.5)(LOGITS.sigmoid(), TARGET) == metric()(LOGITS > 0, TARGET)
 
 

@@ -4,11 +4,10 @@ import pytest
 import torch
 from torch.nn.functional import interpolate, one_hot
 
-import epr_torch
 from epr_torch import ExtendedProbabilisticRand
 from epr_torch import functional as F
 from epr_torch._measures import upsampling
-from tests.scenes import SCORES, blobs, scores
+from tests.scenes import METRICS, SCORES, blobs, scores
 
 pytestmark = pytest.mark.filterwarnings("error::epr_torch.InputWarning")
 
@@ -61,12 +60,10 @@ def test_a_larger_image_after_a_smaller(backend, device):
     assert_finds_the_argmax(logits, [(6, 8), (12, 16)], backend=backend)
 
 
-@pytest.mark.parametrize("name", [*epr_torch.metrics.__all__, *(function.__name__ for function in SCORES)])
-def test_every_metric_and_function(name):
+@pytest.mark.parametrize("public", [*METRICS.values(), *SCORES], ids=lambda public: public.__name__)
+def test_every_metric_and_function(public):
     def score(*sides, **options):
-        return (
-            getattr(F, name)(*sides, **options) if name.islower() else getattr(epr_torch, name)(**options)(*sides)
-        )
+        return public(*sides, **options) if public in SCORES else public(**options)(*sides)
 
     torch.testing.assert_close(
         score(LOGITS, TARGET, upsample=True), score(resized(LOGITS), TARGET), rtol=0, atol=0

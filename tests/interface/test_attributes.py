@@ -15,18 +15,22 @@ CLASSES = [getattr(epr_torch, name) for name in (*epr_torch.metrics.__all__, "So
 each_class = pytest.mark.parametrize("cls", CLASSES, ids=lambda cls: cls.__name__)
 
 
+def built(cls):
+    return cls(3) if cls is epr_torch.ClasswiseEPR else cls()
+
+
 def defaults(cls):
     return {p.name: p.default for p in inspect.signature(cls).parameters.values() if p.kind is p.KEYWORD_ONLY}
 
 
 @each_class
 def test_defaults_can_be_read_and_do_not_show(cls):
-    module, expected = cls(), defaults(cls)
+    module, expected = built(cls), defaults(cls)
     if "beta" in expected:
         expected["beta"] = 0.55 / 10
     assert {name: getattr(module, name) for name in expected} == expected
     assert expected.keys() <= set(dir(module))
-    assert repr(module) == f"{cls.__name__}()"
+    assert repr(module) == f"{cls.__name__}({'num_classes=3' if cls is epr_torch.ClasswiseEPR else ''})"
 
 
 @pytest.mark.parametrize(
@@ -34,6 +38,7 @@ def test_defaults_can_be_read_and_do_not_show(cls):
     [
         "ExtendedProbabilisticRand(alpha=0.8, ignore_index=(0, 255), threshold=0.0, return_terms=True)",
         "ExtendedProbabilisticRand(beta=0.1, granularity=(2.0, 3.0, 4.0), balanced=True, spatial_dims=3)",
+        "ClasswiseEPR(num_classes=19, average='none', window=5, ignore_index=255)",
         "VariationOfInformation(ignore_index=0, return_terms=True)",
         "SoftEPRLoss(pairs='all', ignore_index=None, from_logits=False, reduction='sum')",
     ],
@@ -45,7 +50,7 @@ def test_repr_builds_the_same_object(text):
 
 @each_class
 def test_assigning_an_option_raises(cls):
-    module = cls()
+    module = built(cls)
     for name, value in defaults(cls).items():
         if name != "reduction":
             with pytest.raises(AttributeError, match=rf"new {cls.__name__}\({name}="):
@@ -88,5 +93,5 @@ def test_a_subclass_keeps_its_own_attribute_and_our_score(cls, keep, value):
 
 
 def test_a_number_of_classes_is_not_needed():
-    with pytest.raises(ValueError, match="Leave `num_classes` out"):
+    with pytest.raises(ValueError, match=r"Leave `num_classes` out.*`ClasswiseEPR`"):
         ExtendedProbabilisticRand(num_classes=19)

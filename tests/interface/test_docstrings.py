@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+from functools import partial
 
 import pytest
 
@@ -13,7 +14,8 @@ from epr_torch._options import DEFAULTS
 from tests.scenes import SCORES
 
 CLASSES = [getattr(epr_torch, name) for name in (*epr_torch.metrics.__all__, "SoftEPRLoss")]
-PUBLIC = [*CLASSES, *SCORES, F.soft_epr_loss, awps.measure_granularity]
+FUNCTIONS = [function.func if isinstance(function, partial) else function for function in SCORES]
+PUBLIC = [*CLASSES, *FUNCTIONS, F.soft_epr_loss, awps.measure_granularity]
 
 
 @pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
@@ -30,6 +32,7 @@ def test_it_gives_the_shapes_every_option_and_an_example(public):
     [
         ("ExtendedProbabilisticRand", "sum(f * w) / V"),
         ("ProbabilisticRand", "(EPR + 1) / 2"),
+        ("ClasswiseEPR", "1 - merge - split"),
         ("AdjustedRand", "(n - t j / V)"),
         ("AdaptedRandError", "1 - 2 n / (t + j)"),
         ("VariationOfInformation", "H(S | G) + H(G | S)"),
@@ -49,8 +52,11 @@ def described(public):
 
 
 @pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
-def test_the_source_holds_what_help_shows(public):
-    assert ast.get_docstring(ast.parse(inspect.getsource(public)).body[0]) == inspect.getdoc(public)
+def test_a_signature_has_the_defaults_of_the_options(public):
+    expected = DEFAULTS | {"ignore_index": -100 if "loss" in public.__name__.lower() else None}
+    given = {p.name: p.default for p in inspect.signature(public).parameters.values() if p.kind is p.KEYWORD_ONLY}
+    given.pop("reduction", None)
+    assert given == {name: expected[name] for name in given}
 
 
 @pytest.mark.parametrize("option", sorted(DEFAULTS.keys() - {"return_terms"}))

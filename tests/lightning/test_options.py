@@ -11,6 +11,7 @@ import torch
 import epr_torch
 from epr_torch import AdjustedRand, ExtendedProbabilisticRand, VariationOfInformation, functional
 from epr_torch.lightning import EPRCallback
+from tests import scenes
 from tests.lightning.loops import (
     PACKAGES,
     PREDS,
@@ -27,6 +28,7 @@ from tests.lightning.loops import (
 pytestmark = strict_warnings
 
 METRICS = {
+    "ClasswiseEPR": ("classwise_epr", scenes.with_classes(functional.classwise_epr)),
     "ExtendedProbabilisticRand": ("epr", functional.extended_probabilistic_rand),
     "ProbabilisticRand": ("pr", functional.probabilistic_rand),
     "AdjustedRand": ("adjusted_rand", functional.adjusted_rand),
@@ -39,7 +41,7 @@ METRICS = {
 @pytest.mark.parametrize("cls", epr_torch.metrics.__all__)
 def test_any_metric_is_logged_under_its_own_name(cls):
     name, function = METRICS[cls]
-    callback = EPRCallback(metric=getattr(epr_torch, cls)(ignore_index=0))
+    callback = EPRCallback(metric=scenes.METRICS[cls](ignore_index=0))
     expected = function(PREDS[:3], TARGET[:3], ignore_index=0).item()
     assert validate(callback, loader(range(3))) == [{f"val/{name}": expected}]
 

@@ -13,7 +13,7 @@ from epr_torch import SoftEPRLoss, awps, functional
 from epr_torch.lightning import EPRCallback
 from tests import reference
 from tests.lightning import loops
-from tests.scenes import blobs, scores
+from tests.scenes import METRICS, blobs, scores
 
 LABELS = blobs(3, 1, 2, 6, 8, labels=3).repeat_interleave(2, 2).float()
 LOGITS = scores(3, 3, 4, 6, 8)
@@ -45,9 +45,9 @@ def test_the_recipe(recipe):
 
 
 @pytest.mark.parametrize("form", [meta, lambda batch: decollate_batch(meta(batch))], ids=["batch", "list"])
-@pytest.mark.parametrize("name", epr_torch.metrics.__all__)
+@pytest.mark.parametrize("name", METRICS)
 def test_a_metric_and_its_state(name, form):
-    metric, plain = (getattr(epr_torch, name)(spatial_dims=3) for _ in range(2))
+    metric, plain = (METRICS[name](spatial_dims=3) for _ in range(2))
     assert_same_and_plain(metric(form(LOGITS), form(LABELS)), plain(LOGITS, LABELS))
     assert_same_and_plain(metric.metric_state, plain.metric_state)
 

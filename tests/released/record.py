@@ -39,6 +39,9 @@ METRICS = {
     # From 0.3.0
     "epr_window": ("ExtendedProbabilisticRand", {"window": (5, 12), "upsample": True}),
     "epr_objects": ("ExtendedProbabilisticRand", {"input_format": "objects", "threshold": 1.5, "ignore_index": 0}),
+    # From 0.4.0
+    "classwise": ("ClasswiseEPR", {"num_classes": 5, "ignore_index": 1, "return_terms": True}),
+    "classwise_all": ("ClasswiseEPR", {"num_classes": 6, "pairs": "all"}),
 }
 LOSSES = {
     "loss": {},

@@ -18,6 +18,7 @@ from torchmetrics import MetricCollection
 from epr_torch import (
     AdaptedRandError,
     AdjustedRand,
+    ClasswiseEPR,
     ExtendedProbabilisticRand,
     ProbabilisticRand,
     SegmentationCovering,
@@ -85,6 +86,9 @@ def check_any_split_gives_the_same_bits(rank, folder):
     splits = [([8, 2, 4, 0, 6, 1], [5], [7, 3]), ([], range(9), [])]
     kinds = [*((cls, {}) for cls in CLASSES), (CLASSES[0], {"return_terms": True}), (CLASSES[1], {"pairs": "all"})]
     kinds += [(CLASSES[0], {"balanced": True}), (VariationOfInformation, {"return_terms": True})]
+    kinds += [
+        (ClasswiseEPR, {"num_classes": 4, "pairs": pairs, "return_terms": True}) for pairs in ("awps", "all")
+    ]
     for split in splits:
         for cls, options in kinds:
             assert fed(cls(**options), split[rank], 1 + rank).compute() == alone(range(9), cls, **options)

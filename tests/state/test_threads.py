@@ -1,7 +1,9 @@
 """Several threads can share one metric."""
 
 import copy
+import os
 import pickle
+import signal
 from concurrent.futures import ThreadPoolExecutor, wait
 from threading import Event
 
@@ -87,3 +89,25 @@ def test_a_copy_works_on_its_own(duplicate):
     with metric.sync_context(), ThreadPoolExecutor(1) as pool:
         pool.submit(other.update, PREDS, TARGET).result(60)
     assert (metric.images, other.images) == (2, 4)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("method", ["update", "forward"])
+def test_a_child_that_is_forked_meanwhile_has_the_earlier_images_and_goes_on(method):
+    Paused.inside, Paused.go_on = Event(), Event()
+    metric = Paused()
+    metric.merge_state(fed())
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(getattr(metric, method), PREDS, TARGET)
+        assert Paused.inside.wait(60)
+        if not (child := os.fork()):
+            try:
+                signal.alarm(60)
+                metric.update(PREDS, TARGET)
+                os._exit(10 * metric.update_count + int(metric.images))
+            finally:
+                os._exit(1)
+        Paused.go_on.set()
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 24
+    assert metric.images == 4

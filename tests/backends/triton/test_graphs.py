@@ -37,7 +37,9 @@ def test_the_compiler_is_told_to_keep_the_loss_out_of_its_graphs(monkeypatch, on
     def backend(graph, inputs):
         (node,) = (node for node in graph.graph.nodes if node.target is torch.ops.epr_torch.soft_epr.default)
         if on_host is None:
-            assert torch.Tag.cudagraph_unsafe in node.target.tags
+            # Inductor reads the tag of each operator.
+            for operator in (node.target, torch.ops.epr_torch.soft_epr_backward.default):
+                assert torch.Tag.cudagraph_unsafe in operator.tags
         else:
             assert node.args[-1].op == "placeholder"
             assert any(tensor is on_host for tensor in inputs)
