@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Iterable
-from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +10,7 @@ from epr_torch._cli.errors import UsageError
 from epr_torch._cli.writing import check_output, write_file
 
 if TYPE_CHECKING:
+    import numpy as np
     from matplotlib.figure import Figure
 
     from epr_torch._cli.work import Image
@@ -37,10 +37,11 @@ def save_figure(path: Path, figure: "Figure") -> None:
     write_file(path, content.getvalue())
 
 
-def save_explanation(path: Path, image: "Image") -> None:
-    """Draw where a 2-D image lost its score."""
-    from epr_torch.plot import _OPTIONS, explain
+def save_explanation(path: Path, image: "Image", photograph: "np.ndarray | None" = None) -> None:
+    """Draw where an image lost its score."""
+    import torch
 
-    options = asdict(image.options) | {"input_format": "annotators"}
-    options = {name: value for name, value in options.items() if name in _OPTIONS}
-    save_figure(path, explain(image.pred[0], image.target[:, 0], **options))
+    from epr_torch.plot._drawing import draw
+
+    pixels = None if photograph is None else torch.from_numpy(photograph)
+    save_figure(path, draw(image.pred, image.target, pixels, image.options))

@@ -9,6 +9,7 @@ import pytest
 from PIL import Image
 
 from epr_torch._cli.work import scene
+from epr_torch.functional import extended_probabilistic_rand
 from epr_torch.plot import explain
 from tests.cli.folders import ROOT, labels, save
 
@@ -29,7 +30,7 @@ def test_explain_writes_nothing_for_a_bad_input(epr):
 
 def test_missing_matplotlib_says_what_to_install(epr, monkeypatch):
     monkeypatch.delitem(sys.modules, "epr_torch.plot", raising=False)
-    monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert "pip install matplotlib" in epr("explain pred/a.png gt -o out.png", 2).err
 
 
@@ -45,6 +46,24 @@ def test_explain_draws_the_files_as_its_flags_read_them(epr):
     epr("explain p.npy t.png --threshold 0.5 --ignore-index #FFFFFF --alpha 0.9 -o out.png")
     target = (labels(5) * 85).masked_fill(labels(5) == 3, -1)
     assert_shows("out.png", explain(labels(0) > 1, target, ignore_index=-1, alpha=0.9))
+
+
+def test_explain_draws_a_volume_beside_its_scan(epr):
+    pred, target, scan = (np.stack([labels(seed + i) for i in range(3)]) for seed in (0, 5, 10))
+    for name, volume in {"p": pred, "t": target, "scan": scan / 7}.items():
+        np.save(name, volume)
+    out, _ = epr("explain p.npy t.npy --spatial-dims 3 --image scan.npy --balanced -o out.png")
+    assert_shows("out.png", explain(pred, target, image=scan / 7, balanced=True, spatial_dims=3))
+    score = extended_probabilistic_rand(pred, target, balanced=True, spatial_dims=3)
+    assert [line.split()[-1] for line in out.splitlines()] == ["balanced", f"{score:.4f}"]
+
+
+def test_explain_writes_nothing_for_a_bad_photograph(epr):
+    save("photo.png", labels(0)[:3])
+    assert "photo.png: the image has" in epr("explain pred/a.png gt --image photo.png -o out.png", 1).err
+    assert "is not a file" in epr("explain pred/a.png gt --image gt -o out.png", 2).err
+    assert "one of the inputs" in epr("explain pred/a.png gt --image photo.png -o photo.png", 2).err
+    assert not Path("out.png").exists()
 
 
 def test_the_demo_draws_the_good_prediction(epr):

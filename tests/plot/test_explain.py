@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from epr_torch import awps
-from epr_torch.functional import disagreement_map, epr_terms
+from epr_torch.functional import disagreement_map, epr_terms, extended_probabilistic_rand
 from epr_torch.plot import _pictures, explain
 from tests.scenes import blobs, scores
 
@@ -37,15 +37,30 @@ def test_no_global_state_changes():
 def test_the_heading_states_the_score(figure):
     epr, rpp, rmm, rpm, pairs = (term.item() for term in epr_terms(*PAIR, **OPTIONS))
     assert figure.get_suptitle() == f"EPR {epr:.3f}"
-    parts = f"{rpp:.3f} rightly together", f"{rmm:.3f} rightly apart", f"{-rpm:.3f} lost"
+    parts = f"{rpp:.3f} rightly together", f"{rmm:.3f} rightly apart", f"{-rpm:.3f} wrong"
     for part in (*parts, f"PR {(epr + 1) / 2:.3f}", f" {pairs:,} pairs"):
         assert part in figure.texts[-1].get_text()
 
 
+def legend(figure, title="Where the score was lost"):
+    return [text.get_text() for text in panels(figure)[title].get_legend().texts]
+
+
 def test_the_legend_sums_the_losses(figure):
-    merged, split = disagreement_map(*PAIR, **OPTIONS)[0].sum((1, 2))
-    legend = [text.get_text() for text in panels(figure)["Where the score was lost"].get_legend().texts]
-    assert legend == [f"wrongly merged: {merged:.3f}", f"wrongly split: {split:.3f}", "both", "ignored"]
+    merged, split = 2 * disagreement_map(*PAIR, **OPTIONS)[0].sum((1, 2))
+    costs = [f"wrongly merged: costs {merged:.3f}", f"wrongly split: costs {split:.3f}"]
+    assert legend(figure) == [*costs, "both", "ignored"]
+
+
+@pytest.mark.parametrize("balanced", [False, True])
+def test_a_fault_costs_what_mending_it_gains(balanced):
+    target = torch.arange(40).expand(30, 40) // 10
+    for kind, pred in enumerate([target // 2, torch.arange(40).expand(30, 40) // 5]):
+        figure = explain(pred, target, balanced=balanced)
+        score = extended_probabilistic_rand(pred, target, balanced=balanced).item()
+        costs = [float(line.split()[-1]) for line in legend(figure)[:2]]
+        assert (costs[kind], costs[1 - kind]) == (pytest.approx(1 - score, abs=5e-4), 0)
+        assert figure.get_suptitle() == f"{'Balanced EPR' if balanced else 'EPR'} {score:.3f}"
 
 
 def pixels(figure, title):
@@ -111,13 +126,16 @@ def test_the_window_and_its_grid_are_to_scale():
     assert (partners - anchor)[:, ::-1].tolist() == awps.offsets(size, alpha=0.6, beta=0.1)[0].tolist()
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 1, 900), (2, 50, 3), (7, 30, 20), (14, 20, 30)])
-def test_panels_stay_inside_the_figure_and_apart(shape):
+@pytest.mark.parametrize(
+    ("shape", "photograph"),
+    [((1, 1, 1), 0), ((1, 1, 900), 1), ((2, 50, 3), 0), ((2, 9, 9), 1), ((7, 30, 20), 0), ((14, 20, 30), 1)],
+)
+def test_panels_stay_inside_the_figure_and_apart(shape, photograph):
     target = blobs(*shape)
-    figure = explain(target[0], target)
+    figure = explain(target[0], target, image=target[0] if photograph else None)
     figure.savefig(io.BytesIO(), dpi=30)
     boxes = [axes.get_position() for axes in figure.axes]
-    assert len(boxes) == 3 + min(shape[0], 12)
+    assert len(boxes) == 3 + photograph + min(shape[0], 12)
     assert all(box.min.min() > 0 and box.max.max() < 1 and box.count_overlaps(boxes) == 1 for box in boxes)
 
 
@@ -145,10 +163,13 @@ def test_every_form_of_one_image_gives_the_same_picture():
     ("shape", "options", "error", "match"),
     [
         ((2, 8, 8), {}, ValueError, "one image, got 2"),
-        ((2, 8, 8), {"spatial_dims": 3}, ValueError, "one slice"),
+        ((8, 8), {"image": torch.ones(3, 8, 12)}, ValueError, r"`image` has the shape \(3, 8, 12\)"),
+        ((8, 8), {"image": torch.ones(5, 8, 8)}, ValueError, "one channel or three"),
+        ((8, 8), {"image": "a.png"}, TypeError, "`image` must be a tensor"),
+        ((4, 8, 8), {"spatial_dims": 3, "image": torch.ones(8, 8)}, ValueError, r"labels have \(4, 8, 8\)"),
         ((8, 8), {"pairs": "all"}, ValueError, "Leave `pairs` out"),
         ((8, 8), {"reduction": "none"}, TypeError, "not reduction"),
-        ((8, 8), {"balanced": True}, TypeError, "not balanced"),
+        ((8, 8), {"balanced": 1}, ValueError, "True or False"),
     ],
 )
 def test_refusals(shape, options, error, match):
@@ -184,3 +205,67 @@ def test_object_masks_and_small_logits_are_drawn_as_their_labels():
     figure = explain(logits[0], masks, **options)
     assert figure.get_suptitle() == f"EPR {epr_terms(logits[0], masks, **options).epr.item():.3f}"
     assert "Annotation" in panels(figure)
+
+
+COLOURS = torch.tensor([[0, 0, 0], [255, 0, 0], [0, 51, 255], [255, 255, 255]], dtype=torch.uint8)
+PHOTOGRAPH = COLOURS[PAIR[0]]
+
+
+@pytest.mark.parametrize(
+    "image",
+    [
+        PHOTOGRAPH.numpy(),
+        PHOTOGRAPH.numpy().astype(np.uint16) * 200,
+        (PHOTOGRAPH.permute(2, 0, 1) / 64 - 2).requires_grad_(),
+        PHOTOGRAPH.permute(2, 0, 1)[None].bfloat16(),
+    ],
+)
+def test_a_photograph_of_any_layout_and_range_keeps_its_colours(image):
+    np.testing.assert_allclose(
+        pixels(explain(*PAIR, image=image), "Image")[:, :, 7, 7], PHOTOGRAPH / 255, atol=0.08
+    )
+
+
+def test_a_photograph_may_have_another_resolution():
+    image = torch.tensor([0.0, 1.0]).repeat_interleave(10).expand(17, 20)
+    shown = picture(explain(*PAIR, image=image), "Image")
+    assert shown.shape == (490, 560, 3)
+    assert (shown[:, :250].max(), shown[:, 310:].min()) == (0, pytest.approx(1))
+
+
+def test_a_hot_pixel_or_a_gap_does_not_darken_a_scan():
+    scan = np.tile(np.arange(40.0), (35, 1))
+    scan[0, :3] = 1e6, np.nan, np.inf
+    shown = _pictures.photograph(scan[..., None])
+    np.testing.assert_allclose(shown[200, 7::14, 0], np.arange(40) / 39, atol=0.01)
+    assert np.isfinite(shown).all()
+
+
+def test_a_volume_shows_the_slice_that_lost_most():
+    target, scan = blobs(6, 20, 30), torch.zeros(6, 20, 30)
+    pred = target.clone()
+    pred[4, 5:15], pred[1, :2], scan[4, 10:] = 7, 7, 1
+    options = {"spatial_dims": 3, "window": (3, 5, 25)}
+    figure = explain(pred, target, image=scan, **options)
+    score = extended_probabilistic_rand(pred, target, **options).item()
+    assert figure.get_suptitle() == f"EPR {score:.3f}, worst in slice 4"
+    assert sum(float(line.split()[-1]) for line in legend(figure)[:2]) == pytest.approx(1 - score, abs=1e-3)
+    assert legend(figure, "Sampled pairs, to scale") == [
+        "window: 5 high, 25 wide",
+        "partners of ★: steps of 1 and 5",
+    ]
+    alone = explain(pred[4], target[4], image=scan[4])
+    for title in ("Image", "Prediction", "Annotation"):
+        assert np.array_equal(picture(figure, title), picture(alone, title))
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_volume_of_one_slice_is_drawn_as_its_image(figure, axis):
+    flat = explain(PAIR[0].unsqueeze(axis), PAIR[1].unsqueeze(axis + 1), spatial_dims=3, **OPTIONS)
+    assert flat.get_suptitle() == f"{figure.get_suptitle()}, worst in slice 0"
+    assert legend(flat, "Sampled pairs, to scale") == legend(figure, "Sampled pairs, to scale")
+    assert all(np.array_equal(picture(flat, title), picture(figure, title)) for title in panels(figure))
+
+
+def test_a_perfect_volume_has_no_worst_slice():
+    assert explain(blobs(5, 8, 8), blobs(5, 8, 8), spatial_dims=3).get_suptitle() == "EPR 1.000, at slice 2"

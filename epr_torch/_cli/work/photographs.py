@@ -31,7 +31,8 @@ def _with_pillow(file: BinaryIO, size: Sequence[int], max_pixels: int) -> np.nda
     except Image.DecompressionBombError:
         raise RefusedError("is too large for Pillow to open. Save it as a TIFF.") from None
     check_pixels(image.width * image.height, max_pixels)
-    if image.size != (size[-1], size[-2]):  # Some tools label a camera's picture as stored, and some upright.
+    # Some tools label a camera's picture as it is stored, and some turn it upright first.
+    if (image.height > image.width) != (size[-2] > size[-1]):
         image = ImageOps.exif_transpose(image) or image
     return np.asarray(image if image.mode[0] in "IF" else image.convert("RGB"))
 
