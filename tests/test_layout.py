@@ -19,8 +19,8 @@ LAYERS = [
     {"_state", "functional", "awps"},
     {"metrics", "loss"},
     {"__init__"},
-    {"io", "plot", "lightning", "stats"},
-    {"_bsds"},
+    {"io", "plot", "stats"},
+    {"lightning", "_bsds"},
     {"_cli"},
     {"__main__"},
 ]

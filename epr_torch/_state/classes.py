@@ -20,8 +20,11 @@ class TablesOfClasses(ExactMetric):
     def _names(self) -> tuple[str, ...]:
         return ("classwise_epr", "merge", "split") if self._options.return_terms else ("classwise_epr",)
 
-    def _sums(self, batch: Batch) -> tuple[Tensor, int]:
-        return classes.class_confusion(batch, self._options).sum(0).to(self.total.device), len(batch.preds)
+    def _rows(self, batch: Batch) -> Tensor:
+        return classes.class_confusion(batch, self._options)
+
+    def _sums(self, rows: Tensor) -> tuple[Tensor, int]:
+        return rows.sum(0).to(self.total.device), len(rows)
 
     def _add(self, total: Tensor, images: Tensor | int) -> None:
         # All pairs grow with the square of the pixels. A window's would take years to come near this.

@@ -41,8 +41,10 @@ class MeanOverImages(ExactMetric):
     def _names(self) -> tuple[str, ...]:
         return self._measure.names
 
-    def _sums(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        rows = count_rows(self._measure.rows, len(self._names) + 1, batch, self._options)
+    def _rows(self, batch: Batch) -> Tensor:
+        return count_rows(self._measure.rows, len(self._names) + 1, batch, self._options)
+
+    def _sums(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         sums = rows.sum(0).to(self.total.device)
         return sums[:-1] if self.total.ndim else sums[0], sums[-1]
 

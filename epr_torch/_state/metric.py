@@ -43,6 +43,8 @@ class ExactMetric(WithOptions, Metric):
     images: Tensor
     settings: Tensor
     _guard: Guard
+    # The Lightning callback sets a list here, to rank images without counting them again.
+    _counted: list[tuple[Batch, Tensor]] | None = None
 
     def __init__(self, measure: str, options: Options, shape: tuple[int, ...], /, **kwargs: Any) -> None:
         # A process without new images would answer from its cache while the others wait for it.
@@ -60,8 +62,12 @@ class ExactMetric(WithOptions, Metric):
         """The name of the score, and then those of the terms that `compute` gives with it."""
 
     @abstractmethod
-    def _sums(self, batch: Batch) -> tuple[Tensor, Tensor | int]:
-        """What a batch adds to `total` and to `images`, on the metric's device."""
+    def _rows(self, batch: Batch) -> Tensor:
+        """What is counted in each image."""
+
+    @abstractmethod
+    def _sums(self, rows: Tensor) -> tuple[Tensor, Tensor | int]:
+        """What these rows add to `total` and to `images`, on the metric's device."""
 
     def _add_guard(self) -> None:
         vars(self)["_guard"] = Guard()
@@ -87,7 +93,10 @@ class ExactMetric(WithOptions, Metric):
                 "`epr_torch.functional` that gives the same score."
             )
         batch = read_batch(preds, target, self._options, Memory.of(self))
-        self._add(*self._sums(batch))
+        rows = self._rows(batch)
+        self._add(*self._sums(rows))
+        if self._counted is not None:
+            self._counted.append((batch, rows))
 
     def _add(self, total: Tensor, images: Tensor | int) -> None:
         # Never in place: the state may be an inference tensor, or be shared with another metric.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -10,50 +11,48 @@ from epr_torch._inputs.slips.given import Memory
 from epr_torch._state.metric import ExactMetric
 from epr_torch.lightning._outputs import ALL_SKIPPED, SOME_SKIPPED, Pair
 from epr_torch.lightning._padding import Padding, UnknownPaddingError, find_padding
+from epr_torch.lightning._samplers import Samples
+from epr_torch.lightning._worst import Worst
 
 
-class Epoch:
-    """Its metrics are copies of `template`. They are no part of the model, so they stay out of its checkpoints."""
+class Tally:
+    """What one `dataloader_idx` has given so far.
+
+    Its metric is a copy of `template`. That is no part of the model, so it stays out of its checkpoints.
+    """
 
     def __init__(
-        self, template: ExactMetric, name: str, loaders: Sequence[Sequence[Any]], device: torch.device
+        self, template: ExactMetric, name: str, log_worst: int, loaders: Sequence[Any], trainer: Any
     ) -> None:
-        self._template, self._name = template, name
-        self._scored = self._skipped = 0
+        self.loaders, self._name = loaders, name
+        self.scored = self.skipped = 0
+        self.metric = deepcopy(template).to(trainer.lightning_module.device)
         # The template outlives the epoch, so with its memory in every copy, each warning comes once.
-        self._memory = Memory.of(template)
-        self.metrics = [template.clone().to(device) for _ in loaders]
-        self._paddings: list[Padding | None] = [None] * len(loaders)
-        for index, group in enumerate(loaders):
-            vars(self.metrics[index])["_memory"] = self._memory
-            with self._warning_of_unknown_padding():
-                self._paddings[index] = find_padding(group)
+        self._memory = vars(self.metric)["_memory"] = Memory.of(template)
+        self.worst = Worst(log_worst, template) if log_worst else None
+        self.metric._counted = [] if log_worst else None
+        self._samples = Samples(loaders, trainer.global_rank if trainer.world_size > 1 else None)
+        self._padding: Padding | None = None
+        with self._warning_of_unknown_padding():
+            self._padding = find_padding(loaders)
 
-    def add(self, pair: Pair | None, batch_idx: int, loader_idx: int) -> None:
+    def add(self, pair: Pair | None, photographs: Any, batch_idx: int) -> None:
         """Score a batch without the sampler's repeat, or skip it."""
         if pair is None:
             self._memory.warn_once("skipped", SOME_SKIPPED)
-            self._skipped += 1
+            self.skipped += 1
             # The other processes wait for this one's share, even if it stays empty.
-            self.metrics[loader_idx].update([], [])
+            self.metric.update([], [])
             return
-        padding = self._paddings[loader_idx]
-        if padding is not None and padding.batch_idx == batch_idx:
+        repeats = 0
+        if self._padding is not None and self._padding.batch_idx == batch_idx:
             with self._warning_of_unknown_padding():
-                pair = padding.remove(*pair, self._template._options.spatial_dims)
-        self.metrics[loader_idx].update(*pair)
-        self._scored += 1
-
-    def refuse_if_all_skipped(self, trainer: Any) -> None:
-        """Every process calls this, and all raise or none does."""
-        # The batches that a sanity check did not reach may yet be scored.
-        unseen = trainer.sanity_checking and trainer.num_sanity_val_batches != trainer.num_val_batches
-        counts = torch.tensor([self._scored + unseen, self._skipped], device=trainer.strategy.root_device)
-        if self._template.sync_on_compute:
-            counts = trainer.strategy.reduce(counts, reduce_op="sum")
-        scored, skipped = counts.tolist()
-        if skipped and not scored:
-            raise TypeError(ALL_SKIPPED)
+                pair, repeats = self._padding.remove(*pair, self.metric._options.spatial_dims), 1
+        self.metric.update(*pair)
+        self.scored += 1
+        while self.worst is not None and self.metric._counted:
+            batch, rows = self.metric._counted.pop()
+            self.worst.add(batch, rows, self._samples.of_batch(batch_idx, len(rows) + repeats), photographs)
 
     @contextmanager
     def _warning_of_unknown_padding(self) -> Iterator[None]:
@@ -65,3 +64,16 @@ class Epoch:
                 "process, or on a number of processes that divides the number of images."
             )
             self._memory.warn_once(str(reason), message)
+
+
+def refuse_if_all_skipped(tallies: Sequence[Tally], trainer: Any) -> None:
+    """Every process calls this, and all raise or none does."""
+    # The batches that a sanity check did not reach may yet be scored.
+    unseen = trainer.sanity_checking and trainer.num_sanity_val_batches != trainer.num_val_batches
+    own = sum(tally.scored for tally in tallies) + unseen, sum(tally.skipped for tally in tallies)
+    counts = torch.tensor(own, device=trainer.strategy.root_device)
+    if tallies[0].metric.sync_on_compute:
+        counts = trainer.strategy.reduce(counts, reduce_op="sum")
+    scored, skipped = counts.tolist()
+    if skipped and not scored:
+        raise TypeError(ALL_SKIPPED)

@@ -6,10 +6,7 @@ from typing import Any, NamedTuple
 from torch.utils.data import BatchSampler, DistributedSampler
 
 from epr_torch._inputs.tensors import Maps, as_images
-
-# The samplers known to deal out samples in turn and pad at the end. Lightning's has a copy in each package.
-_KNOWN_ORDERS = ("DistributedSampler.__iter__", "DistributedSamplerWrapper.__iter__")
-_KNOWN_PACKAGES = ("torch.", "lightning.", "lightning_fabric.")
+from epr_torch.lightning._samplers import order_of, samplers_of
 
 
 class UnknownPaddingError(Exception):
@@ -39,15 +36,14 @@ class Padding(NamedTuple):
 def find_padding(loaders: Sequence[Any]) -> Padding | None:
     """This process's repeat, if it has one, in loaders that are read side by side. Usually there is one loader."""
     for loader in loaders:
-        batches = getattr(loader, "batch_sampler", None)
-        sampler: Any = getattr(batches, "sampler", getattr(loader, "sampler", None))
+        sampler, batches = samplers_of(loader)
         if not isinstance(sampler, DistributedSampler):
             continue
         samples = len(sampler.dataset)  # type: ignore[arg-type]
         if sampler.total_size == samples:
             continue
-        name, order = type(sampler).__name__, type(sampler).__iter__
-        if order.__qualname__ not in _KNOWN_ORDERS or not order.__module__.startswith(_KNOWN_PACKAGES):
+        name = type(sampler).__name__
+        if order_of(sampler) not in ("DistributedSampler", "DistributedSamplerWrapper"):  # These pad at the end.
             raise UnknownPaddingError(f"{name} draws {sampler.total_size} of {samples} samples in its own order")
         if sampler.drop_last:
             raise UnknownPaddingError(f"{name} has drop_last=True, which leaves samples out")

@@ -1,5 +1,10 @@
 """Small models, loaders and real Trainers, of both Lightning packages."""
 
+from contextlib import contextmanager
+from functools import partial
+from types import SimpleNamespace
+from unittest import mock
+
 import lightning.pytorch
 import pytest
 import pytorch_lightning
@@ -9,6 +14,7 @@ from torchmetrics import MetricCollection
 
 from epr_torch import ExtendedProbabilisticRand, ProbabilisticRand, VariationOfInformation
 from epr_torch.functional import extended_probabilistic_rand, probabilistic_rand, variation_of_information
+from epr_torch.plot import _drawing, _figure
 from tests.scenes import blobs
 
 PACKAGES = [lightning.pytorch, pytorch_lightning]
@@ -26,6 +32,28 @@ strict_warnings = pytest.mark.filterwarnings(
 
 def epr(images, **options):
     return extended_probabilistic_rand(PREDS[list(images)], TARGET[list(images)], **options).item()
+
+
+def worst(images, count):
+    return sorted(images, key=lambda image: epr([image]))[:count]
+
+
+@contextmanager
+def recorded_pictures():
+    """What this process is asked to draw. Drawing is slow, so each file holds only its caption."""
+    pictures, real = [], _drawing.draw
+
+    def draw(*given):
+        names = ("labels", "target", "photograph", "options")
+        return SimpleNamespace(**dict(zip(names, given, strict=True)), figure=partial(real, *given))
+
+    def png(picture, caption):
+        picture.caption = caption
+        pictures.append(picture)
+        return caption.encode()
+
+    with mock.patch.object(_drawing, "draw", draw), mock.patch.object(_figure, "png_with_caption", png):
+        yield pictures
 
 
 def dataset(images):

@@ -6,7 +6,7 @@ import warnings
 import pytest
 from torch.utils.data import DataLoader, IterableDataset
 
-from epr_torch import ExtendedProbabilisticRand
+from epr_torch import ClasswiseEPR, ExtendedProbabilisticRand
 from epr_torch.lightning import EPRCallback
 from tests.lightning.loops import (
     PACKAGES,
@@ -20,7 +20,9 @@ from tests.lightning.loops import (
     loader,
     logged,
     model,
+    recorded_pictures,
     trainer,
+    worst,
 )
 from tests.state.test_distributed import launch, needs_gloo
 
@@ -105,6 +107,34 @@ def check_runs_after_fit_find_their_own_repeats(rank, folder):
         run.fit(module, loader([0, 1]), loader(range(3)))
         assert run.validate(module, loader(range(7)), verbose=False) == [{"val/epr": epr(range(7))}]
         assert run.test(module, loader(range(5)), verbose=False) == [{"test/epr": epr(range(5))}]
+
+
+def check_each_class_is_scored_over_all_processes(rank, folder):
+    for images in (loader(range(3)), DataLoader(Stream([[], [0, 1, 2]][rank]))):
+        (results,), caught = validate(images, metric=ClasswiseEPR(4, average="none"))
+        macro, each = (ClasswiseEPR(4, average=average)(PREDS[:3], TARGET[:3]) for average in ("macro", "none"))
+        assert (list(results.values()), caught) == ([macro.item(), *each.tolist()], [])
+
+
+def captions_of_the_worst(folder, images, count):
+    """Those in the files, in order. A second process that wrote would have made a second folder."""
+    with recorded_pictures():
+        run = two(L, EPRCallback(log_worst=count), default_root_dir=folder)
+        run.validate(model(L), images, verbose=False)
+    run.strategy.barrier()
+    return [path.read_text() for path in sorted(folder.rglob("*.png"))]
+
+
+def check_the_worst_of_all_are_written_once_by_their_indices(rank, folder):
+    cases = [(range(9), None, 3), (range(5), None, 9), (range(9), [8, 1, 5], 9), (range(1), None, 2)]
+    for case, (images, sampler, count) in enumerate(cases):
+        expected = [f"sample {i}: val/epr {epr([i]):.3f}" for i in worst(sampler or images, count)]
+        assert captions_of_the_worst(folder / f"worst{case}", loader(images, sampler=sampler), count) == expected
+
+
+def check_the_process_that_writes_may_have_no_image(rank, folder):
+    captions = captions_of_the_worst(folder / "stream", DataLoader(Stream([[], [0, 1, 2]][rank])), 2)
+    assert captions == [f"process 1 batch {i} image 0: val/epr {epr([i]):.3f}" for i in worst(range(3), 2)]
 
 
 def check_self_log(rank, folder):

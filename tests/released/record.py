@@ -58,6 +58,12 @@ CALLBACKS = {
     # From 0.2.0
     "callback_metric": {"metric": epr_torch.VariationOfInformation(return_terms=True)},
     "callback_balanced": {"balanced": True},
+    # From 0.4.0
+    "callback_classes": {
+        "metric": epr_torch.ClasswiseEPR(5, average="none"),
+        "class_names": ["sky", "road", "car", "pole", "sign"],
+        "log_worst": 2,
+    },
 }
 COMMANDS = {
     "score": "score preds targets --ignore-index 3",
@@ -108,12 +114,15 @@ class _Identity(L.LightningModule):
 
 
 def validate(callback):
-    """What the callback logs for the second of two processes, whose last image is a repeat."""
+    """What the callback logs for the second of two processes, whose last image is a repeat, and what it draws."""
     images = TensorDataset(*batch(0))
     loader = DataLoader(images, 2, sampler=DistributedSampler(images, 2, 1, shuffle=False))
     quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
-    trainer = L.Trainer(accelerator="cpu", callbacks=[callback], **quiet)
-    return trainer.validate(_Identity(), loader, verbose=False)[0]
+    with tempfile.TemporaryDirectory() as scratch:
+        trainer = L.Trainer(accelerator="cpu", callbacks=[callback], default_root_dir=scratch, **quiet)
+        (logged,) = trainer.validate(_Identity(), loader, verbose=False)
+        pictures = sorted(path.relative_to(scratch).as_posix() for path in Path(scratch).rglob("*.png"))
+    return logged | ({"pictures": pictures} if pictures else {})
 
 
 def report(command, folder):

@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import epr_torch
+from epr_torch.lightning import EPRCallback
 from tests.released import record
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/values.json"))
@@ -87,6 +88,15 @@ def test_a_pickled_loss_has_the_defaults_of_newer_options(path):
 def test_a_pickled_callback_logs_the_same(path):
     callback = unpickled(path)
     assert record.validate(callback) | {"state_key": callback.state_key} == expected(path)
+
+
+def test_a_callback_with_classes_and_pictures_survives_a_pickle():
+    callback = EPRCallback(**record.CALLBACKS["callback_classes"])
+    values = record.validate(pickle.loads(stored := pickle.dumps(callback)))
+    assert b"epr_torch.lightning._" not in stored
+    assert values.pop("pictures") == ["val/classwise_epr_worst/epoch=0-step=0/1_sample_1.png"]
+    expected = epr_torch.ClasswiseEPR(5, average="none")(*(side[1:2] for side in record.batch(0)))
+    assert values["val/classwise_epr_pole"] == expected[3]
 
 
 @recorded(["terms"], ".pickle")
