@@ -47,15 +47,15 @@ def scikit_image(preds: Maps, target: Maps) -> Job:
 
 def peers(args: argparse.Namespace) -> None:
     batches: dict[str, tuple[Maps, Maps]] = {
-        "BSDS": samples.bsds(args.data),
+        "BSDS, from `loadmat`": samples.bsds(args.data),
         "64 x 64": samples.camvid(args.data, 64, 64),
         "512 x 512": samples.camvid(args.data, 512, 512),
         "2048 x 1024": samples.camvid(args.data, 1024, 2048),
     }
     columns = []
     for batch in batches.values():
-        there = [moved(maps, args.device) for maps in batch]
-        classes = 1 + max(int(image.max()) for maps in batch for image in maps)
+        there = [[image.to(args.device, torch.int64) for image in maps] for maps in batch]  # for torchmetrics
+        classes = 1 + max(int(image.max()) for maps in there for image in maps)
         jobs = {
             "EPR": update(*batch, args.device),
             "EPR with `ignore_index`": update(*batch, args.device, ignore_index=11),

@@ -1,7 +1,9 @@
-"""The real label maps that the benchmarks score, as int64."""
+"""The real label maps that the benchmarks score: int64 as a data loader gives them, or as their reader does."""
 
 from pathlib import Path
 
+import nibabel
+import numpy as np
 import torch
 import torch.nn.functional as F
 from scipy import io, ndimage
@@ -11,12 +13,16 @@ from epr_torch.io import read_labels
 
 
 def bsds(data: Path, images: int = 8) -> tuple[list[Tensor], list[Tensor]]:
-    """The first test images: each hierarchy cut at 0.12, and all of its annotators."""
+    """The first test images: each hierarchy cut at 0.12, and all of its annotators.
+
+    They are as SciPy gives them: the annotators are uint16 in Fortran order, and a cut is a strided view.
+    """
     preds, targets = [], []
     for path in sorted((data / "bsds500/ucm2/test").glob("*.mat"))[:images]:
         regions, _ = ndimage.label(io.loadmat(path)["ucm2"] <= 0.12, [[1, 1, 1]] * 3)
-        preds.append(torch.from_numpy(regions[1::2, 1::2]).long().contiguous())
-        targets.append(read_labels(data / "bsds500/groundTruth/test" / path.name).long())
+        preds.append(torch.from_numpy(regions[1::2, 1::2]))
+        cells = io.loadmat(data / "bsds500/groundTruth/test" / path.name)["groundTruth"][0]
+        targets.append(torch.from_numpy(np.stack([cell["Segmentation"][0, 0] for cell in cells])))
     return preds, targets
 
 
@@ -34,6 +40,12 @@ def neurons(data: Path, sides: tuple[int, int, int]) -> tuple[Tensor, Tensor]:
     volumes = (read_labels(data / f"neurons/{name}.tif", spatial_dims=3) for name in ("agglomerated", "truth"))
     preds, target = (F.interpolate(volume[None], sides, mode="nearest-exact")[0].long() for volume in volumes)
     return preds, target
+
+
+def through_nifti(volume: Tensor) -> Tensor:
+    """A batch of one volume as nibabel reads it from a uint8 file, which is in Fortran order."""
+    file = nibabel.Nifti1Image(volume[0].byte().numpy(), np.eye(4)).to_bytes()
+    return torch.from_numpy(np.array(nibabel.Nifti1Image.from_bytes(file).dataobj))[None]
 
 
 def noise(like: Tensor, classes: int = 19) -> Tensor:

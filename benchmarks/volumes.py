@@ -35,8 +35,20 @@ def metric(args: argparse.Namespace) -> None:
     print_table([size, "ms (times EPR's)", "peak MB"], rows)
 
 
+def nifti(args: argparse.Namespace) -> None:
+    read = [samples.through_nifti(side) for side in samples.neurons(args.data, (64, 192, 192))]
+    layouts = {"C order": [side.contiguous() for side in read], "Fortran order": read}
+    layouts["only the target in Fortran order"] = [layouts["C order"][0], read[1]]
+    rows = []
+    for pairs in ("awps", "all"):
+        jobs = {name: update(*sides, args.device, spatial_dims=3, pairs=pairs) for name, sides in layouts.items()}
+        base, *others = race(jobs, args.device, args.rounds).values()
+        rows.append((f'`pairs="{pairs}"`', base, *(timing.against(base, digits=2) for timing in others)))
+    print_table(["64 x 192 x 192 uint8 from nibabel: ms", *layouts], rows)
+
+
 def loss(args: argparse.Namespace) -> None:
-    preds, target = (side % 4 for side in samples.neurons(args.data, (96, 96, 96)))
+    preds, target = (torch.cat([side, side.flip(1)]) % 4 for side in samples.neurons(args.data, (96, 96, 96)))
     batch = samples.logits(preds, 4).to(args.device).requires_grad_(), target.to(args.device)
     jobs = {
         "`F.cross_entropy`": step(F.cross_entropy, *batch),
@@ -46,11 +58,11 @@ def loss(args: argparse.Namespace) -> None:
     }
     timings = race(jobs, args.device, args.rounds)
     rows = [
-        (name, timing.against(timings["`F.cross_entropy`"]), f"{peak_megabytes(jobs[name], args.device):,.0f}")
+        (name, timing.against(timings["`F.cross_entropy`"], 2), f"{peak_megabytes(jobs[name], args.device):,.0f}")
         for name, timing in timings.items()
     ]
-    print_table(["1 x 4 x 96 x 96 x 96", "ms (times cross-entropy's)", "peak MB"], rows)
+    print_table(["2 x 4 x 96 x 96 x 96", "ms (times cross-entropy's)", "peak MB"], rows)
 
 
 if __name__ == "__main__":
-    main(__doc__, metric, loss)
+    main(__doc__, metric, nifti, loss)
