@@ -15,19 +15,21 @@ from torch import Tensor
 from epr_torch._backends.numba.memory import aligned_zeros, flat_view
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import (
-    CACHE_LINE,
-    bits,
+    ROW_BYTES,
+    VECTOR_BYTES,
+    columns,
+    convert,
     highest,
+    lanes_of,
     line_of,
     load,
     load_part,
-    lowest_bit,
     maximum,
     prefetch,
-    ramp,
     select,
     splat,
     store,
+    store_part,
 )
 from epr_torch._backends.numba.threads import run, threads_for
 
@@ -41,8 +43,6 @@ _BLOCK = 1 << 13
 _PASS = 4
 # How many vectors ahead memory is asked for.
 _AHEAD = 16
-# With fewer channels last than this, moving them to the front is quicker than a vector for each pixel.
-_FEW = 6
 
 
 def labels(preds: Tensor, threshold: float | None) -> tuple[Tensor, bool]:
@@ -69,13 +69,11 @@ def _label_slab(slab: np.ndarray, out: np.ndarray, top: int, infinity: int, floo
     """Fill `out`, and return whether any score is NaN. `top` has all of a magnitude's bits set."""
     classes, depth, height, width = slab.shape
     size = slab.itemsize
-    if classes >= _FEW and slab.strides[0] == size:
+    if classes > 1 and slab.strides[0] == size:
         table = slab.transpose(1, 2, 3, 0).reshape(-1, classes)  # a view where the strides allow
         flat, (stride, _) = flat_view(table if table.strides[1] == size else table.copy())
-        return (
-            _by_pixel(flat, classes, stride, out.ravel(), top, aligned_zeros(classes + CACHE_LINE, flat.dtype))
-            > infinity
-        )
+        tail = np.zeros((classes + 1) * VECTOR_BYTES // size, flat.dtype)
+        return _by_pixel(flat, classes, stride, out.ravel(), top, tail) > infinity
 
     def by_class(values: np.ndarray, found: np.ndarray) -> bool:
         flat, strides = flat_view(values)
@@ -125,30 +123,28 @@ def _by_class(
 
 
 @kernel
-def _by_pixel(preds: Any, classes: int, stride: int, out: Any, top: int, keys: Any) -> int:
-    """For pixels that are `stride` apart, each with its classes side by side."""
-    lanes = line_of(preds)
+def _by_pixel(preds: Any, classes: int, stride: int, out: Any, top: int, tail: Any) -> int:
+    """For pixels that are `stride` apart, each with its classes side by side. The last ones are read from `tail`."""
+    lanes, width = lanes_of(preds), ROW_BYTES // preds.itemsize
     largest = zero = splat(preds, 0, lanes)
-    magnitude, lowest = splat(preds, top, lanes), splat(preds, -top, lanes)
-    last = (classes - 1) // lanes * lanes
-    inside = splat(preds, classes - last, lanes) > ramp(preds, lanes)
-    for pixel in range(len(out)):
-        at = pixel * stride
-        prefetch(preds, at + last + 2 * _AHEAD * lanes)
-        raw = load_part(preds, at + last, len(preds) - at - last, lanes)
-        best = final = select(inside, _keys(raw, magnitude, zero), lowest)
-        largest = maximum(raw & magnitude & inside, largest)
-        for c in range(0, last, lanes):
-            prefetch(preds, at + c + 2 * _AHEAD * lanes)
-            raw = load(preds, at + c, lanes)
-            store(keys, c, _keys(raw, magnitude, zero))
-            best, largest = maximum(load(keys, c, lanes), best), maximum(raw & magnitude, largest)
-        best = splat(preds, highest(best), lanes)
-        label = last + lowest_bit(bits(final == best))
-        for c in range(last - lanes, -1, -lanes):
-            found = bits(load(keys, c, lanes) == best)
-            label = c + lowest_bit(found) if found else label
-        out[pixel] = label
+    magnitude, one = splat(preds, top, lanes), splat(preds, 1, lanes)
+    for pixel in range(0, len(out), lanes):
+        source, at, step = preds, pixel * stride, stride
+        if at + (lanes - 1) * stride + classes + width > len(preds):
+            for i in range(min(lanes, len(out) - pixel) * classes):
+                tail[i] = preds[at + i // classes * stride + i % classes]
+            source, at, step = tail, 0, classes
+        best, winner, number = splat(preds, -top, lanes), zero, zero
+        for group in range(0, classes, width):
+            c = group
+            for raw in columns(source, at + group, step):
+                if c < classes:
+                    prefetch(source, at + (step + 4 * _AHEAD + c) * lanes)
+                    key = _keys(raw, magnitude, zero)
+                    winner, number = select(key > best, number, winner), number + one
+                    best, largest = maximum(key, best), maximum(raw & magnitude, largest)
+                c += 1
+        store_part(out, pixel, len(out) - pixel, convert(out, winner))
     return highest(largest)
 
 

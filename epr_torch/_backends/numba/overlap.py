@@ -14,7 +14,7 @@ import numpy as np
 
 from epr_torch._awps.pairs import Grid, offset_table
 from epr_torch._backends.numba.memory import aligned_zeros, flat_view
-from epr_torch._backends.numba.probabilities import LANES, dot, read_rows, softmax_backward, write_row
+from epr_torch._backends.numba.probabilities import LANES, dot, read_row, softmax_backward, write_row
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import convert, load, select, splat, store, total
 from epr_torch._backends.numba.slices import Stack, position
@@ -65,10 +65,6 @@ def band_overlaps(
     """
     dtype, classes, step = given.gradient.dtype, len(given.values), own[0].step
     reach = (grid.count_y - 1) * grid.step_y
-    read = [
-        range(max(rows.start - reach, rows.start % step), min(rows.stop + reach, stack.height), step)
-        for rows in own
-    ]
     # The distance from one class to the next, and from one half row to the next. Classes are taken in twos.
     blocks = math.ceil(stack.width / (2 * LANES))
     line = (blocks + 1) * LANES
@@ -76,40 +72,19 @@ def band_overlaps(
     half = (_FEW if are_few else classes + classes % 2) * line
     shape = classes, stack.height, stack.width, line, half
 
-    p = aligned_zeros(LANES + 2 * max(map(len, read)) * half, dtype)
+    most = min(max(map(len, own)) + 2 * reach // step, math.ceil(stack.height / step))
+    p = aligned_zeros(LANES + 2 * most * half, dtype)
     listed = blocks * _CHUNK
     weighed = aligned_zeros(listed * LANES, dtype), np.empty(listed, np.int64), np.empty(blocks, np.int64)
     way = (True, None) if are_few else (None, weighed)
     scratch = aligned_zeros(2 * half, dtype), *_partners(grid, step, stack.pitch, half)
-    values, (per_class, per_slice, per_row, _) = flat_view(given.values)
-    gradient, strides = flat_view(given.gradient) if given.gradient.size else (given.gradient.ravel(), (0,) * 4)
-
-    found = []
-    for s in range(stack.slices):
-        source, layout = (
-            (s * per_slice, per_class, per_row),
-            (s * stack.length, stack.pitch, stack.slices * stack.length),
-        )
-        out = gradient, s * strides[1], strides[0], strides[2], given.add
-        for rows, near in zip(own, read, strict=True):
-            read_rows(values, source, given.is_half, given.from_logits, p, shape, (near.start, near.stop, step))
-            at, band = LANES + 2 * half * near.index(rows.start), (rows.start, min(rows.stop, stack.height), step)
-            found.append(
-                _overlap(
-                    p,
-                    at,
-                    given.from_logits,
-                    out,
-                    target,
-                    ratio,
-                    layout,
-                    scratch,
-                    *way,
-                    shape,
-                    band,
-                )
-            )
-    return found
+    values, strides = flat_view(given.values)
+    gradient, steps = flat_view(given.gradient) if given.gradient.size else (given.gradient.ravel(), (0,) * 4)
+    source, out = (values, strides, given.is_half, given.from_logits), (gradient, steps, given.add)
+    layout, spans = (stack.pitch, stack.length), np.array([(rows[0], rows[-1] + 1) for rows in own], np.int64)
+    found = np.zeros((stack.slices, len(own)), np.float64)
+    _overlaps(source, p, out, target, ratio, layout, scratch, *way, shape, (spans, step, reach), found)
+    return found.ravel().tolist()
 
 
 @lru_cache(maxsize=32)
@@ -129,10 +104,9 @@ def _partners(grid: Grid, step: int, pitch: int, half: int) -> tuple[np.ndarray,
 
 
 @kernel
-def _overlap(
+def _overlaps(
+    source: Any,
     p: Any,
-    at: int,
-    from_logits: bool,
     out: Any,
     target: Any,
     ratio: float,
@@ -141,48 +115,57 @@ def _overlap(
     few: Any,
     weighed: Any,
     shape: Any,
-    rows: Any,
-) -> float:
-    """The overlap of a band whose first row is `at` in `p`.
+    bands: Any,
+    found: Any,
+) -> None:
+    """Add each slice's and band's overlap to `found`. A row is read when the window first reaches it.
 
     Either `few` or `weighed` is None, so that Numba compiles only the other way to gather.
     """
+    values, strides, is_half, from_logits = source
+    gradient, steps, add = out
     grad_p, partners, starts = scratch
-    gradient, first, per_class, per_row, add = out
-    origin, pitch, length = layout
+    pitch, length = layout
     classes, height, width, line, half = shape
-    overlap = 0.0
-    for y in range(*rows):
-        for i in range(0, len(grad_p), LANES):
-            store(grad_p, i, splat(grad_p, 0, LANES))
-        for parity in range(2):
-            own, here = parity * half, origin + position(y, parity, pitch)
-            # The value needs each pair once only, from its anchor.
-            for kind in range(_LISTS if len(gradient) else 1):
-                which = (2 * (y & 1) + parity) * _LISTS + kind
-                stop = starts[which + 1]
-                while stop > starts[which] and not 0 <= y + partners[stop - 1, _DY] < height:
-                    stop -= 1
-                for start in range(starts[which], stop, _CHUNK):
-                    chunk = partners[start : min(start + _CHUNK, stop)]
-                    if few is not None:
-                        _weigh_and_gather(
-                            target, ratio, here, parity, width, chunk, p, at + own, line, grad_p, own
-                        )
-                    if weighed is not None:
-                        _weigh(target, ratio, length, here, parity, width, chunk, weighed)
-                        for c in range(own, own + half, 2 * line):
-                            _gather(p, at + c, line, weighed, grad_p, c)
-                if kind == 0:
+    spans, step, reach = bands
+    for n in range(found.size):
+        s, band = n // len(spans), n % len(spans)
+        top = unread = max(spans[band, 0] - reach, spans[band, 0] % step)
+        for y in range(spans[band, 0], spans[band, 1], step):
+            while unread < min(y + reach + 1, height):
+                scores, at = (values, strides[0], is_half), LANES + (unread - top) // step * 2 * half
+                read_row(scores, s * strides[1] + unread * strides[2], step * strides[2], from_logits, p, at, shape)
+                unread += step
+            at = LANES + (y - top) // step * 2 * half
+            for i in range(0, len(grad_p), LANES):
+                store(grad_p, i, splat(grad_p, 0, LANES))
+            for parity in range(2):
+                own, here = parity * half, s * length + position(y, parity, pitch)
+                # The value needs each pair once only, from its anchor.
+                for kind in range(_LISTS if len(gradient) else 1):
+                    which = (2 * (y & 1) + parity) * _LISTS + kind
+                    stop = starts[which + 1]
+                    while stop > starts[which] and not 0 <= y + partners[stop - 1, _DY] < height:
+                        stop -= 1
+                    for start in range(starts[which], stop, _CHUNK):
+                        chunk = partners[start : min(start + _CHUNK, stop)]
+                        if few is not None:
+                            _weigh_and_gather(
+                                target, ratio, here, parity, width, chunk, p, at + own, line, grad_p, own
+                            )
+                        if weighed is not None:
+                            _weigh(target, ratio, len(found) * length, here, parity, width, chunk, weighed)
+                            for c in range(own, own + half, 2 * line):
+                                _gather(p, at + c, line, weighed, grad_p, c)
+                    if kind == 0:
+                        for i in range(own, own + line - LANES, LANES):
+                            found[s, band] += total(dot(p, at + i, grad_p, i, classes, line))
+                if len(gradient) and from_logits:
                     for i in range(own, own + line - LANES, LANES):
-                        overlap += total(dot(p, at + i, grad_p, i, classes, line))
-            if len(gradient) and from_logits:
-                for i in range(own, own + line - LANES, LANES):
-                    softmax_backward(p, at + i, grad_p, i, classes, line)
-        for c in range(classes if len(gradient) else 0):
-            write_row(grad_p, c * line, half, gradient, first + c * per_class + y * per_row, width, add)
-        at += 2 * half
-    return overlap
+                        softmax_backward(p, at + i, grad_p, i, classes, line)
+            for c in range(classes if len(gradient) else 0):
+                to = c * steps[0] + s * steps[1] + y * steps[2]
+                write_row(grad_p, c * line, half, gradient, to, step * steps[2], width, add)
 
 
 @helper

@@ -5,10 +5,8 @@ Probabilities are laid out like the indices, but each half row holds all classes
 
 from typing import Any
 
-import numpy as np
-
 from epr_torch._backends.numba.floats import exp, widen
-from epr_torch._backends.numba.runtime import helper, kernel
+from epr_torch._backends.numba.runtime import helper
 from epr_torch._backends.numba.simd import (
     VECTOR_BYTES,
     interleave,
@@ -19,39 +17,30 @@ from epr_torch._backends.numba.simd import (
     prefetch,
     splat,
     store,
+    store_part,
     unzip,
 )
 
 LANES = VECTOR_BYTES // 2  # two vectors of float32
 
 
-@kernel
-def read_rows(
-    preds: Any, strides: Any, is_half: bool, from_logits: bool, p: Any, shape: Any, rows: tuple[int, int, int]
-) -> None:
-    """Fill `p` from a range of rows of class scores, which are floats or the bits of 16-bit floats.
-
-    `strides` has where the slice starts in `preds`, and the distances between its classes and its rows.
-    """
+@helper
+def read_row(scores: Any, start: int, down: int, from_logits: bool, p: Any, at: int, shape: Any) -> None:
+    """Fill two half rows of `p` from a row of class scores. The next row to be read is `down` further on."""
+    values, per_class, is_half = scores
     classes, _, width, line, half = shape
-    origin, per_class, per_row = strides
-    at = LANES
-    for y in range(*rows):
-        for c in range(classes):
-            row = origin + c * per_class + y * per_row
-            following = row + per_class if c < classes - 1 else origin + (y + rows[2]) * per_row
-            for x in range(0, width, 2 * LANES):
-                for i in range(0, 2 * LANES, line_of(preds)):
-                    prefetch(preds, following + x + i)
-                left = load_part(preds, row + x, width - x, LANES)
-                right = load_part(preds, row + x + LANES, max(width - x - LANES, 0), LANES)
-                even, odd = unzip(left, right)
-                store(p, at + c * line + (x >> 1), widen(even, is_half))
-                store(p, at + c * line + (x >> 1) + half, widen(odd, is_half))
-        for _ in range(2):
-            for i in range(at, at + line - LANES if from_logits else at, LANES):
-                _softmax(p, i, classes, line)
-            at += half
+    for c in range(classes):
+        row = start + c * per_class
+        for x in range(0, width, 2 * LANES):
+            for i in range(0, 2 * LANES, line_of(values)):
+                prefetch(values, row + down + x + i)
+            left = load_part(values, row + x, width - x, LANES)
+            even, odd = unzip(left, load_part(values, row + x + LANES, width - x - LANES, LANES))
+            store(p, at + c * line + (x >> 1), widen(even, is_half))
+            store(p, at + c * line + (x >> 1) + half, widen(odd, is_half))
+    for own in range(at, at + 2 * half if from_logits else at, half):
+        for i in range(own, own + line - LANES, LANES):
+            _softmax(p, i, classes, line)
 
 
 @helper
@@ -88,15 +77,11 @@ def softmax_backward(p: Any, at: int, grad_p: Any, to: int, classes: int, line: 
 
 
 @helper
-def write_row(halves: Any, at: int, half: int, out: Any, start: int, width: int, add: bool) -> None:
-    """Interleave two half rows, and store them or `add` them to what is there."""
-    whole = width - width % (2 * LANES)
-    for x in range(0, whole, 2 * LANES):
-        low, high = interleave(load(halves, at + (x >> 1), LANES), load(halves, at + half + (x >> 1), LANES))
-        if add:
-            low, high = low + load(out, start + x, LANES), high + load(out, start + x + LANES, LANES)
-        store(out, start + x, low)
-        store(out, start + x + LANES, high)
-    for x in range(whole, width):
-        value, i = halves[np.uint64(at + (x & 1) * half + (x >> 1))], np.uint64(start + x)
-        out[i] = out[i] + value if add else value
+def write_row(halves: Any, at: int, half: int, out: Any, start: int, down: int, width: int, add: bool) -> None:
+    """Interleave two half rows, and store them or `add` them to what is there. The next row is `down` further on."""
+    for x in range(0, width, 2 * LANES):
+        for part in interleave(load(halves, at + (x >> 1), LANES), load(halves, at + half + (x >> 1), LANES)):
+            for i in range(0, LANES, line_of(out)):
+                prefetch(out, start + down + x + i)
+            store_part(out, start + x, width - x, part + load_part(out, start + x, width - x, LANES) if add else part)
+            x += LANES

@@ -20,6 +20,7 @@ from epr_torch._backends.numba.simd import (
     splat,
     store,
 )
+from epr_torch._backends.numba.strides import contiguous
 
 # The dtypes to try, each with room for so many labels in a map.
 _ROOMS = (np.uint8, 2**8 - 1), (np.uint16, 2**16 - 1), (np.uint32, 2**20), (np.uint32, 2**31)
@@ -44,7 +45,7 @@ def relabel_target(annotations: np.ndarray, ignored: np.ndarray) -> Relabelled:
     """Relabel (B, K, D, H, W) labels in the narrowest dtype that numbers each map's, and holds K with a sign."""
     images, annotators, *sides = annotations.shape
     shape = images * annotators, *sides
-    labels, sums = annotations.ravel(), np.empty((shape[0], 4), np.int64)
+    labels, sums = contiguous(annotations).ravel(), np.empty((shape[0], 4), np.int64)
     for dtype, room in _ROOMS:
         if 2 * annotators <= room:
             indices = np.empty(len(labels) + OVERHANG, dtype)
@@ -60,7 +61,7 @@ def relabel_target(annotations: np.ndarray, ignored: np.ndarray) -> Relabelled:
 
 def relabel_prediction(labels: np.ndarray) -> Relabelled:
     """Relabel (B, D, H, W) maps, which need no boxes."""
-    flat, indices = labels.ravel(), np.empty(labels.size + OVERHANG, np.uint8)
+    flat, indices = contiguous(labels).ravel(), np.empty(labels.size + OVERHANG, np.uint8)
     if _relabel_bytes(flat, indices):
         return Relabelled(indices, labels.shape)
     del indices  # so that large ids need no more memory than small ones

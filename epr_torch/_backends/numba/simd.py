@@ -10,6 +10,7 @@ AVX-512 it then works lane by lane. `tests/backends/numba/test_vectors.py` reads
 
 import operator
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 from llvmlite import ir
@@ -22,6 +23,9 @@ CACHE_LINE = 64
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # One register with AVX-512 or AVX2, and two with NEON. Wider vectors would leave too few registers for the sums.
 VECTOR_BYTES = 64 if "+avx512bw" in _FEATURES else 32
+
+# Shuffles are cheapest inside so many bytes.
+ROW_BYTES = 16
 
 _I32 = ir.IntType(32)
 _I64 = ir.IntType(64)
@@ -95,6 +99,11 @@ def _shuffle(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(order)), order))
 
 
+def _copy(builder: Any, to: Any, source: Any, count: Any, array_type: Any) -> None:
+    with builder.if_then(builder.icmp_signed(">", count, _I64(0))):
+        cgutils.raw_memcpy(builder, to, source, count, array_type.dtype.bitwidth // 8)
+
+
 def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
     function_type = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), args)
@@ -128,23 +137,49 @@ def load(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def load_part(typing: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
-    """`load`, but of at most `count` items, which is not negative. The other lanes are 0."""
+    """`load`, but of at most `count` items. The other lanes are 0."""
     vector = Vector(array.dtype, lanes.literal_value)
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(vector)
         address = _address(context, builder, array, args[0], args[1], kind)
-        result, spare = cgutils.alloca_once(builder, kind), cgutils.alloca_once(builder, kind)
+        result = cgutils.alloca_once(builder, kind)
         with builder.if_else(builder.icmp_signed(">=", args[2], _I64(vector.lanes)), likely=True) as (whole, part):
             with whole:
                 builder.store(builder.load(address, align=1), result)
             with part:
+                spare = cgutils.alloca_once(builder, kind)
                 builder.store(kind(None), spare)
-                cgutils.raw_memcpy(builder, spare, address, args[2], array.dtype.bitwidth // 8)
+                _copy(builder, spare, address, args[2], array)
                 builder.store(builder.load(spare), result)
         return builder.load(result)
 
     return vector(array, types.intp, types.intp, lanes), codegen
+
+
+@intrinsic
+def columns(typing: Any, array: Any, index: Any, stride: Any) -> Any:
+    """The columns of a tile, as whole vectors. Its rows start at `index`, `stride` apart, and hold `ROW_BYTES`."""
+    width, lanes = (size * 8 // array.dtype.bitwidth for size in (ROW_BYTES, VECTOR_BYTES))
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(Vector(array.dtype, width))
+        first = _address(context, builder, array, args[0], args[1], kind.element)
+        starts = accumulate([args[2]] * (lanes - 1), lambda start, step: builder.gep(start, [step]), initial=first)
+        rows = [builder.load(builder.bitcast(start, kind.as_pointer()), align=1) for start in starts]
+        # Squares are put side by side, and then transposed all at once, by interleaving their halves again and again.
+        while len(rows) > width:
+            half, both = len(rows) // 2, list(range(2 * rows[0].type.count))
+            pairs = [i // width * 2 * width + i % width for i in range(half)]
+            rows = [_shuffle(builder, rows[i], rows[i + width], both) for i in pairs]
+        low = [i // width * width + i % width // 2 + i % 2 * lanes for i in range(lanes)]
+        high = [i + width // 2 for i in low]
+        for _ in range(width.bit_length() - 1):
+            halves = zip(rows[: width // 2], rows[width // 2 :], strict=True)
+            rows = [_shuffle(builder, a, b, order) for a, b in halves for order in (low, high)]
+        return context.make_tuple(builder, signature.return_type, rows)
+
+    return types.UniTuple(Vector(array.dtype, lanes), width)(array, types.intp, types.intp), codegen
 
 
 @intrinsic
@@ -155,6 +190,21 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(args[2], _address(context, builder, array, args[0], args[1], args[2].type), align=1)
 
     return (types.void(array, types.intp, vector), codegen) if vector.dtype == array.dtype else None
+
+
+@intrinsic
+def store_part(typing: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
+    """`store`, but of at most `count` lanes."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, array, args[0], args[1], args[3].type)
+        with builder.if_else(builder.icmp_signed(">=", args[2], _I64(vector.lanes)), likely=True) as (whole, part):
+            with whole:
+                builder.store(args[3], address, align=1)
+            with part:
+                _copy(builder, address, cgutils.alloca_once_value(builder, args[3]), args[2], array)
+
+    return (types.void(array, types.intp, types.intp, vector), codegen) if vector.dtype == array.dtype else None
 
 
 @intrinsic
@@ -179,13 +229,6 @@ def splat(typing: Any, array: Any, value: Any, lanes: Any) -> Any:
         return _shuffle(builder, first, first, [0] * vector.lanes)
 
     return vector(array, value, lanes), codegen
-
-
-@intrinsic(prefer_literal=True)
-def ramp(typing: Any, array: Any, lanes: Any) -> Any:
-    """0, 1, 2, ... in the array's dtype."""
-    vector = Vector(array.dtype, lanes.literal_value)
-    return vector(array, lanes), lambda context, *_: context.get_value_type(vector)(list(range(vector.lanes)))
 
 
 @intrinsic

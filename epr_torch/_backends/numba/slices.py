@@ -5,14 +5,16 @@ so on. AWPS's anchors are then contiguous, and so are their partners at any offs
 each half row lets a vector hang over either end.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from epr_torch._backends.numba.relabel import OVERHANG, Relabelled
-from epr_torch._backends.numba.runtime import brief_kernel, helper, kernel
+from epr_torch._backends.numba.runtime import brief_kernel, helper
 from epr_torch._backends.numba.simd import VECTOR_BYTES, convert, load, splat, store, unzip
+from epr_torch._backends.numba.strides import copy
 
 _PAD = VECTOR_BYTES
 _LANES = OVERHANG // 2
@@ -53,16 +55,14 @@ def stacks(shape: Sequence[int], axis: int) -> list[Stack]:
 
 def lay_out(indices: Relabelled, stack: Stack, dtype: np.dtype) -> np.ndarray:
     """The stack of the first map, then that of the second, and so on, in one flat array."""
-    maps, depth, height, width = indices.shape
-    strides = height * width, width, 1
-    slices, rows, columns = (strides[side] for side in _ORDERS[stack.axis])
-    out = np.empty(maps * stack.slices * stack.length, dtype)
-    shape, steps = (maps, stack.slices, stack.height, stack.width), (depth * height * width, slices, rows, columns)
-    if columns == 1:
-        _lay_out_rows(indices.flat, stack.first * slices, shape, steps, out, stack.pitch, stack.length)
-    else:
-        out.fill(0)
-        _lay_out_columns(indices.flat, stack.first * slices, shape, steps, out, stack.pitch, stack.length)
+    flat, maps = indices.flat, indices.shape[0]
+    part = stack.of(flat[: math.prod(indices.shape)].reshape(indices.shape))
+    if stack.axis == 2:
+        flat = np.empty(part.size + OVERHANG, flat.dtype)
+        part = copy(part, flat[: part.size].reshape(part.shape))
+    strides = tuple(stride // flat.itemsize for stride in part.strides)
+    out, first = np.empty(maps * stack.slices * stack.length, dtype), 0 if stack.axis == 2 else stack.first * strides[1]
+    _lay_out(flat, first, part.shape, strides, out, stack.pitch, stack.length)
     return out
 
 
@@ -73,8 +73,8 @@ def position(y: int, x: int, pitch: int) -> int:
 
 
 @brief_kernel
-def _lay_out_rows(indices: Any, first: int, shape: Any, strides: Any, out: Any, pitch: int, length: int) -> None:
-    """For slices whose rows are contiguous. It writes the padding too."""
+def _lay_out(indices: Any, first: int, shape: Any, strides: Any, out: Any, pitch: int, length: int) -> None:
+    """The rows must be contiguous. It writes the padding too."""
     maps, slices, height, width = shape
     padding = splat(out, 0, _PAD)
     for i in range(maps * slices):
@@ -90,17 +90,3 @@ def _lay_out_rows(indices: Any, first: int, shape: Any, strides: Any, out: Any, 
             store(out, odd + (width >> 1), padding)
             store(out, odd + pitch - _PAD, padding)
             row, even = row + strides[2], odd + pitch
-
-
-@kernel
-def _lay_out_columns(
-    indices: Any, first: int, shape: Any, strides: Any, out: Any, pitch: int, length: int
-) -> None:
-    """For the slices across a volume's last axis."""
-    maps, slices, height, width = shape
-    for k in range(maps):
-        for y in range(height):
-            for s in range(slices):
-                row, origin = first + k * strides[0] + s * strides[1] + y * strides[2], (k * slices + s) * length
-                for x in range(width):
-                    out[np.uint64(origin + position(y, x, pitch))] = indices[np.uint64(row + x * strides[3])]

@@ -11,6 +11,7 @@ from epr_torch._backends.numba import counts, groups
 from epr_torch._backends.numba.memory import large_empty
 from epr_torch._backends.numba.overlap import LossInput, band_overlaps, bands
 from epr_torch._backends.numba.slices import Stack, lay_out, stacks
+from epr_torch._backends.numba.strides import contiguous, copy
 from epr_torch._backends.numba.threads import run, run_images
 from epr_torch._backends.portable.loss import SoftSums, apart_total
 from epr_torch._options import Options
@@ -50,19 +51,15 @@ def _image_sums(
         own = np.empty(0, wide) if gradient is None else stack.of(gradient.numpy())
         # The first family writes the gradient, and the others add to it. Rows with gaps go through copies.
         add, is_copy = stack.axis != axes[0], own.size and own.strides[-1] != own.itemsize
-        out = _empty_by_row(own.shape, wide) if is_copy else own
-        if source.strides[-1] != source.itemsize:
-            source, strided = _empty_by_row(source.shape, source.dtype), source
-            source[...] = strided
-        given = LossInput(source, preds.dtype == torch.float16, options.from_logits, out, add and not is_copy)
+        out = (contiguous(own) if add else np.empty(own.shape, wide)) if is_copy else own
+        source = source if source.strides[-1] == source.itemsize else contiguous(source)
+        given = LossInput(source, preds.dtype == torch.float16, options.from_logits, out, add)
         indices, grid = lay_out(target, stack, target.flat.dtype), window.grid(stack.axis)
         every = bands(len(preds), stack, grid)
         tasks = [(given, indices, ratio, stack, grid, every[i::threads]) for i in range(min(threads, len(every)))]
         overlaps = run(band_overlaps, tasks, threads)
-        if is_copy and add:
-            own += out
-        elif is_copy:
-            own[...] = out
+        if is_copy:
+            copy(out, own)
         return [overlap for part in overlaps for overlap in part]
 
     found = []
@@ -72,12 +69,6 @@ def _image_sums(
     # Sorted, the sum is the same however the threads shared the rows.
     overlap = float(np.sort(np.concatenate(found, dtype=np.float64)).sum())
     return overlap, together - weighed, together + weighed
-
-
-def _empty_by_row(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """A (C, slices, H, W) array with H outermost in memory. NumPy then copies row by row, inside the cache."""
-    classes, slices, height, width = shape
-    return np.empty((height, classes, slices, width), dtype).transpose(1, 2, 0, 3)
 
 
 def scale(gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Tensor:
