@@ -3,6 +3,7 @@
 import argparse
 from functools import partial
 
+import torch
 import torch.nn.functional as F
 
 from benchmarks import samples

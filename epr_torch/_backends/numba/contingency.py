@@ -15,6 +15,7 @@ from epr_torch._backends.numba.groups import Group
 from epr_torch._backends.numba.runs import GOLDEN, SCAN, hash_slots, run_ends
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import lowest_bit, prefetch
+from epr_torch._backends.numba.strides import contiguous
 from epr_torch._backends.numba.threads import parts, run
 
 T = TypeVar("T")
@@ -31,7 +32,10 @@ _PREDICTED, _ANNOTATED, _COUNT = range(3)
 
 def summaries(summary: Callable[..., T], image: Group, threads: int) -> list[T]:
     """For each annotator, `summary` of the cells' predicted labels, annotated labels and counts, in any order."""
-    preds, annotations = image.preds.ravel(), image.target.reshape(image.target.shape[1], -1)
+    # The pixels may come in any order too, so the target is read as it lies.
+    order = 0, *sorted((1, 2, 3), key=image.target[0].strides.__getitem__, reverse=True)
+    preds, annotations = (contiguous(side.transpose(order)) for side in (image.preds, image.target[0]))
+    preds, annotations = preds.ravel(), annotations.reshape(len(annotations), -1)
     tasks = [(summary, preds, one, image.ignored, math.ceil(threads / len(annotations))) for one in annotations]
     return run(_summary, tasks, threads)
 
@@ -62,8 +66,7 @@ class _Cells:
 
     def __init__(self, a: np.ndarray, b: np.ndarray, expected: int) -> None:
         """Count two rows of labels. The table grows as if it were to take so many pixels."""
-        a, b, done = np.ascontiguousarray(a), np.ascontiguousarray(b), 0
-        self.cells, self.used = np.empty((3, 0), np.int64), 0
+        self.cells, self.used, done = np.empty((3, 0), np.int64), 0, 0
         self._grow(_FIRST_ROOM)
         while True:
             self.used, done = _count(a, b, done, *self.slots, self.cells, self.used)

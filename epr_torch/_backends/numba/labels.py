@@ -124,7 +124,7 @@ def _by_class(
 
 @kernel
 def _by_pixel(preds: Any, classes: int, stride: int, out: Any, top: int, tail: Any) -> int:
-    """For pixels that are `stride` apart, each with its classes side by side. The last ones are read from `tail`."""
+    """For pixels that are `stride` apart, each with its classes side by side. The last ones go through `tail`."""
     lanes, width = lanes_of(preds), ROW_BYTES // preds.itemsize
     largest = zero = splat(preds, 0, lanes)
     magnitude, one = splat(preds, top, lanes), splat(preds, 1, lanes)

@@ -134,7 +134,9 @@ def _overlaps(
         for y in range(spans[band, 0], spans[band, 1], step):
             while unread < min(y + reach + 1, height):
                 scores, at = (values, strides[0], is_half), LANES + (unread - top) // step * 2 * half
-                read_row(scores, s * strides[1] + unread * strides[2], step * strides[2], from_logits, p, at, shape)
+                read_row(
+                    scores, s * strides[1] + unread * strides[2], step * strides[2], from_logits, p, at, shape
+                )
                 unread += step
             at = LANES + (y - top) // step * 2 * half
             for i in range(0, len(grad_p), LANES):

@@ -15,6 +15,7 @@ from epr_torch._backends.numba.floats import exp
 from epr_torch._backends.numba.memory import large_empty
 from epr_torch._backends.numba.runtime import helper, kernel
 from epr_torch._backends.numba.simd import load, maximum, splat, store, total
+from epr_torch._backends.numba.strides import contiguous
 from epr_torch._backends.numba.threads import run, run_images
 from epr_torch._backends.portable.loss import SoftSums, apart_total
 from epr_torch._inputs.labels import as_signed
@@ -44,14 +45,16 @@ def pooled_sums(request: Request) -> SoftSums:
     if not (from_logits and preds.dtype == buffer.dtype and preds.is_contiguous()):
         preds = buffer.copy_(preds)
     values, probabilities = (tensor.flatten(2).numpy() for tensor in (preds, buffer))
-    annotations = [as_signed(annotations.flatten(1), options.ignore_index) for annotations in request.target]
+    annotations = [as_signed(annotations, options.ignore_index) for annotations in request.target]
 
     def one_image(i: int, threads: int) -> tuple[float, int, int]:
         p, (labels, ignored) = probabilities[i], annotations[i]
         if from_logits:
             starts = np.array_split(np.arange(0, p.shape[1], _BLOCK, dtype=np.int64), threads)
             run(_softmax, [(values[i], p, part, _scratch(p)) for part in starts], threads)
-        sums, pulls, runs = _pooled(p, labels.numpy(), ignored, options.balanced)
+        sums, pulls, runs = _pooled(
+            p, contiguous(labels.numpy()).reshape(len(labels), -1), ignored, options.balanced
+        )
         if with_gradient:
             if from_logits:  # a softmax is blind to what all classes share, which would drown their differences
                 pulls -= pulls.mean(1, keepdims=True)

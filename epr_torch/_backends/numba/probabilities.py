@@ -26,7 +26,7 @@ LANES = VECTOR_BYTES // 2  # two vectors of float32
 
 @helper
 def read_row(scores: Any, start: int, down: int, from_logits: bool, p: Any, at: int, shape: Any) -> None:
-    """Fill two half rows of `p` from a row of class scores. The next row to be read is `down` further on."""
+    """Fill two half rows of `p` from a row of class scores. The next row is `down` away."""
     values, per_class, is_half = scores
     classes, _, width, line, half = shape
     for c in range(classes):
@@ -78,10 +78,12 @@ def softmax_backward(p: Any, at: int, grad_p: Any, to: int, classes: int, line: 
 
 @helper
 def write_row(halves: Any, at: int, half: int, out: Any, start: int, down: int, width: int, add: bool) -> None:
-    """Interleave two half rows, and store them or `add` them to what is there. The next row is `down` further on."""
+    """Interleave two half rows, and store them or `add` them to what is there. The next row is `down` away."""
     for x in range(0, width, 2 * LANES):
         for part in interleave(load(halves, at + (x >> 1), LANES), load(halves, at + half + (x >> 1), LANES)):
             for i in range(0, LANES, line_of(out)):
                 prefetch(out, start + down + x + i)
-            store_part(out, start + x, width - x, part + load_part(out, start + x, width - x, LANES) if add else part)
+            store_part(
+                out, start + x, width - x, part + load_part(out, start + x, width - x, LANES) if add else part
+            )
             x += LANES

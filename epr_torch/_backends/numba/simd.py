@@ -167,7 +167,7 @@ def columns(typing: Any, array: Any, index: Any, stride: Any) -> Any:
         first = _address(context, builder, array, args[0], args[1], kind.element)
         starts = accumulate([args[2]] * (lanes - 1), lambda start, step: builder.gep(start, [step]), initial=first)
         rows = [builder.load(builder.bitcast(start, kind.as_pointer()), align=1) for start in starts]
-        # Squares are put side by side, and then transposed all at once, by interleaving their halves again and again.
+        # Squares are put side by side, and then all transposed by interleaving their halves again and again.
         while len(rows) > width:
             half, both = len(rows) // 2, list(range(2 * rows[0].type.count))
             pairs = [i // width * 2 * width + i % width for i in range(half)]

@@ -61,7 +61,10 @@ def lay_out(indices: Relabelled, stack: Stack, dtype: np.dtype) -> np.ndarray:
         flat = np.empty(part.size + OVERHANG, flat.dtype)
         part = copy(part, flat[: part.size].reshape(part.shape))
     strides = tuple(stride // flat.itemsize for stride in part.strides)
-    out, first = np.empty(maps * stack.slices * stack.length, dtype), 0 if stack.axis == 2 else stack.first * strides[1]
+    out, first = (
+        np.empty(maps * stack.slices * stack.length, dtype),
+        0 if stack.axis == 2 else stack.first * strides[1],
+    )
     _lay_out(flat, first, part.shape, strides, out, stack.pitch, stack.length)
     return out
 

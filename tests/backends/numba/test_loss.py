@@ -5,11 +5,16 @@ import torch
 
 from epr_torch import functional as F
 from epr_torch._backends import numba, portable
-from epr_torch._backends.numba import overlap, probabilities, soft
+from epr_torch._backends.numba import overlap, probabilities, runtime, soft
 from tests.backends.jobs import scaled
 from tests.scenes import blobs, scores
 
 NARROW = [torch.bfloat16, torch.float16]
+
+
+@runtime.kernel
+def read_row(scores, p, shape):
+    probabilities.read_row(scores, 0, 0, False, p, probabilities.LANES, shape)
 
 
 @pytest.mark.parametrize("dtype", NARROW, ids=str)
@@ -18,7 +23,7 @@ def test_every_16_bit_float_is_read_exactly(dtype):
     half = len(raw) // 2 + probabilities.LANES
     p = torch.zeros(probabilities.LANES + 2 * half)
     shape = 1, 1, len(raw), half, half
-    probabilities.read_rows(raw.numpy(), (0, 0, 0), dtype == torch.float16, False, p.numpy(), shape, (0, 1, 1))
+    read_row((raw.numpy(), 0, dtype == torch.float16), p.numpy(), shape)
     read = p[probabilities.LANES :].view(2, half)[:, : len(raw) // 2].T.flatten()
     torch.testing.assert_close(read, raw.view(dtype).float(), rtol=0, atol=0, equal_nan=True)
 
