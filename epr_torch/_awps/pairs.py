@@ -43,7 +43,7 @@ class Window(NamedTuple):
 
     def grid(self, across: int) -> Grid:
         """The grid of the slices across an axis. Their rows and columns are the other two, in order."""
-        rows, columns = (axis for axis in range(3) if axis != across)
+        rows, columns = ((1, 2), (0, 2), (0, 1))[across]
         return Grid(self.steps[rows], self.steps[columns], self.counts[rows], self.counts[columns])
 
 

@@ -62,11 +62,11 @@ class Rule(NamedTuple):
                     alpha=named("alpha"),
                 )
             )
-        steps = tuple(max(1, math.floor(self.beta * m + 0.5 + SLACK)) for m in size)
-        counts = tuple(
-            max(2, math.ceil(self.alpha * m / step - SLACK)) for m, step in zip(size, steps, strict=True)
-        )
-        return Window(steps, counts)
+        steps, counts = [], []
+        for m in size:
+            steps.append(math.floor(self.beta * m + 0.5 + SLACK) or 1)
+            counts.append(max(2, math.ceil(self.alpha * m / steps[-1] - SLACK)))
+        return Window(tuple(steps), tuple(counts))
 
     def prepare(self) -> None:
         """Check a fixed window and build its offsets, ahead of the first batch."""
@@ -76,8 +76,8 @@ class Rule(NamedTuple):
 
 def granularity_of(sums: RegionSums) -> tuple[float, ...]:
     """The mean over the annotators of their mean box's (depth, height, width). NaN if none has a region."""
-    boxes = [[extent / regions for extent in extents] for regions, *extents in sums if regions]
-    if not boxes:
-        return math.nan, math.nan, math.nan
+    boxes = [(depths / n, heights / n, widths / n) for n, depths, heights, widths in sums if n]
+    if len(boxes) < 2:
+        return boxes[0] if boxes else (math.nan, math.nan, math.nan)
     # fsum rounds once, so the order of the annotators cannot move a step.
     return tuple(math.fsum(axis) / len(boxes) for axis in zip(*boxes, strict=True))

@@ -1,5 +1,6 @@
 """The contingency table of a prediction and one annotation, as every back end gives it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,13 @@ class PairCounts(NamedTuple):
     both: int
 
     @classmethod
-    def of(cls, rows: np.ndarray, columns: np.ndarray, counts: np.ndarray) -> "PairCounts":
-        """From a table's cells in any order. Rows and columns may have gaps."""
-        predicted, annotated = _areas(rows, counts), _areas(columns, counts)
-        return cls(int(annotated.sum()), _pairs(annotated), _pairs(predicted), _pairs(counts))
+    def of(cls, predicted: np.ndarray, annotated: np.ndarray, counts: np.ndarray) -> "PairCounts":
+        """From each cell's two labels, in any order. That is quicker than to build a `Contingency` first."""
+        groups = _areas(_numbered(annotated), counts), _areas(_numbered(predicted), counts), counts
+        pixels = int(counts.sum())
+        if pixels >= 2**31:  # the squares could overflow int64
+            return cls(pixels, *(sum(math.comb(size, 2) for size in sizes.tolist()) for sizes in groups))
+        return cls(pixels, *[(int(sizes @ sizes) - pixels) // 2 for sizes in groups])
 
 
 class Contingency(NamedTuple):
@@ -70,30 +74,22 @@ def unsigned(labels: np.ndarray, dtype: torch.dtype) -> np.ndarray:
     return labels if dtype.is_signed or dtype.itemsize == 8 else labels & np.int64(256**dtype.itemsize - 1)
 
 
-def are_close(labels: np.ndarray) -> bool:
-    """Whether a table with a place for each number between these labels is quicker than sorting them."""
-    return len(labels) > 0 and int(labels.max()) - int(labels.min()) <= 2 * len(labels) + 2**12
+def _numbered(labels: np.ndarray) -> np.ndarray:
+    """Numbers from 0 in the order of the labels, at most a few times as high as those are many."""
+    low, high = (int(labels.min()), int(labels.max())) if len(labels) else (0, 0)
+    if high - low > 2 * len(labels) + 2**12:
+        return np.unique(labels, return_inverse=True)[1]
+    return labels - np.int64(low) if low else labels
 
 
 def _distinct(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The sorted labels without repeats, and each one's place among them."""
-    if not are_close(labels):
-        distinct, places = np.unique(labels, return_inverse=True)
-        return distinct, places.astype(np.int64, copy=False)
-    low = labels.min()
-    shifted = labels - low
-    present = np.zeros(shifted.max() + 1, np.bool_)
-    present[shifted] = True
-    return np.flatnonzero(present) + low, present.cumsum(dtype=np.int64)[shifted] - 1
+    numbers = _numbered(labels)
+    ranks = (np.bincount(numbers) > 0).cumsum(dtype=np.int64)
+    places, distinct = ranks[numbers] - 1, np.empty(ranks[-1] if len(ranks) else 0, np.int64)
+    distinct[places] = labels
+    return distinct, places
 
 
 def _areas(regions: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.bincount(regions, counts.astype(np.float64)).astype(np.int64)
-
-
-def _pairs(sizes: np.ndarray) -> int:
-    """The number of unordered pairs inside groups of these sizes."""
-    total = int(sizes.sum())
-    if total >= 2**31:
-        sizes = sizes.astype(object)  # the products could overflow int64
-    return (int(sizes @ sizes) - total) // 2

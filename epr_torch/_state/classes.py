@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from epr_torch._inputs.batch import Batch
+from epr_torch._backends.contract import Request
 from epr_torch._measures import classes
 from epr_torch._options import Options
 from epr_torch._state.metric import ExactMetric
@@ -20,8 +20,8 @@ class TablesOfClasses(ExactMetric):
     def _names(self) -> tuple[str, ...]:
         return ("classwise_epr", "merge", "split") if self._options.return_terms else ("classwise_epr",)
 
-    def _rows(self, batch: Batch) -> Tensor:
-        return classes.class_confusion(batch, self._options)
+    def _rows(self, request: Request) -> Tensor:
+        return classes.class_tables(request).unflatten(2, (2, 2))
 
     def _sums(self, rows: Tensor) -> tuple[Tensor, int]:
         return rows.sum(0).to(self.total.device), len(rows)

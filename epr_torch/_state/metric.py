@@ -13,9 +13,11 @@ from torchmetrics.utilities.plot import plot_single_or_multi_val
 
 from epr_torch._awps.rule import Rule
 from epr_torch._backends.choice import capturing
-from epr_torch._inputs.batch import Batch, read_batch
+from epr_torch._backends.contract import Request
+from epr_torch._inputs.batch import read_batch
 from epr_torch._inputs.slips.given import Memory
 from epr_torch._inputs.tensors import Maps
+from epr_torch._measures.counting import request_for
 from epr_torch._options import Options
 from epr_torch._state import settings
 from epr_torch._state.attributes import WithOptions
@@ -44,7 +46,7 @@ class ExactMetric(WithOptions, Metric):
     settings: Tensor
     _guard: Guard
     # The Lightning callback sets a list here, to rank images without counting them again.
-    _counted: list[tuple[Batch, Tensor]] | None = None
+    _counted: list[tuple[Request, Tensor]] | None = None
 
     def __init__(self, measure: str, options: Options, shape: tuple[int, ...], /, **kwargs: Any) -> None:
         # A process without new images would answer from its cache while the others wait for it.
@@ -62,7 +64,7 @@ class ExactMetric(WithOptions, Metric):
         """The name of the score, and then those of the terms that `compute` gives with it."""
 
     @abstractmethod
-    def _rows(self, batch: Batch) -> Tensor:
+    def _rows(self, request: Request) -> Tensor:
         """What is counted in each image."""
 
     @abstractmethod
@@ -93,10 +95,13 @@ class ExactMetric(WithOptions, Metric):
                 "`epr_torch.functional` that gives the same score."
             )
         batch = read_batch(preds, target, self._options, Memory.of(self))
-        rows = self._rows(batch)
+        if not len(batch.preds):
+            return
+        request = request_for(batch, self._options)
+        rows = self._rows(request)
         self._add(*self._sums(rows))
         if self._counted is not None:
-            self._counted.append((batch, rows))
+            self._counted.append((request, rows))
 
     def _add(self, total: Tensor, images: Tensor | int) -> None:
         # Never in place: the state may be an inference tensor, or be shared with another metric.

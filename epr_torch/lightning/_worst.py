@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from epr_torch._inputs.batch import Batch
+from epr_torch._backends.contract import Request
 from epr_torch._inputs.photographs import as_photograph
 from epr_torch._inputs.slips.given import Memory
-from epr_torch._measures.counting import request_for
 from epr_torch._state.metric import ExactMetric
 from epr_torch.lightning._loggers import Picture
 from epr_torch.lightning._samplers import Sample
@@ -37,7 +36,7 @@ class Worst:
             self._options = replace(self._options, balanced=True)
         self._images: dict[Sample, _Image] = {}
 
-    def add(self, batch: Batch, rows: Tensor, samples: Sequence[Sample], photographs: Any) -> None:
+    def add(self, batch: Request, rows: Tensor, samples: Sequence[Sample], photographs: Any) -> None:
         """Keep those of a batch that are among the worst so far. `samples` may end in a repeat without a row."""
         scores = self._scores_of(rows)
         new = {samples[i]: i for i, score in enumerate(scores) if not math.isnan(score)}
@@ -45,8 +44,7 @@ class Worst:
         self._images = {sample: image for sample, image in self._images.items() if sample in worst}
         for sample in worst.keys() - self._images.keys():
             i = new[sample]
-            one = request_for(Batch([batch.preds[i]], [batch.target[i]], batch.device), self._options)
-            labels, target = (side[0].to("cpu", copy=True) for side in (one.preds, one.target))
+            labels, target = (side[i].to("cpu", copy=True) for side in (batch.preds, batch.target))
             size = labels.shape[-self._options.spatial_dims :]
             self._images[sample] = _Image(
                 scores[i], labels, target, self._photograph(photographs, i, len(samples), size)

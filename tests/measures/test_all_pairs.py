@@ -10,7 +10,7 @@ from skimage import metrics as skimage
 from sklearn import metrics as sklearn
 
 from epr_torch import functional as F
-from epr_torch._backends.contingency import Contingency
+from epr_torch._backends.contingency import Contingency, by_annotator
 from epr_torch._backends.portable import contingency
 from epr_torch._measures import rand
 from tests import reference
@@ -60,9 +60,9 @@ def test_the_region_scores_match_the_reference(backend, device, seed):
 def test_a_batch_counted_at_once_as_on_an_accelerator_gives_each_maps_table():
     preds = [blobs(1, 6, 7) << 40, blobs(2, 3, 5, seed=1).byte(), blobs(1, 1, 1)]
     target = [blobs(3, 1, 6, 7, seed=2), blobs(2, 2, 3, 5, seed=3).short() - 1, torch.ones(1, 1, 1, 1).long()]
-    together = contingency._tables(list(zip(preds, target, strict=True)), (1,))
+    together = by_annotator(contingency._tables(list(zip(preds, target, strict=True)), (1,)), preds, target)
     one_by_one = contingency.tables(preds, target, (1,))
-    assert len(together) == 6
+    assert list(map(len, together)) == [3, 2, 1]
     np.testing.assert_equal(together, one_by_one)
 
 

@@ -12,6 +12,7 @@ from epr_torch import SoftEPRLoss
 from epr_torch import functional as F
 from epr_torch._backends.portable import pooled
 from tests import reference
+from tests.backends.jobs import request
 from tests.scenes import blobs, scores
 
 
@@ -178,10 +179,10 @@ def test_compiles_as_one_graph(any_device):
 
 
 def test_groups_of_classes_give_the_same_bits(monkeypatch):
-    arguments = scores(1, 5, 1, 6, 7), blobs(1, 2, 1, 6, 7), (0,), True, True, False
-    expected = pooled.pooled_sums(*arguments)
+    given = request(scores(1, 5, 1, 6, 7), blobs(1, 2, 1, 6, 7), ignore_index=0)
+    expected = pooled.pooled_sums(given)
     monkeypatch.setattr(pooled, "_VALUES_AT_ONCE", 100)
-    assert_close(pooled.pooled_sums(*arguments), expected, rtol=0, atol=0)
+    assert_close(pooled.pooled_sums(given), expected, rtol=0, atol=0)
 
 
 def test_the_portable_sums_suit_a_gpu():
@@ -198,4 +199,4 @@ def test_the_portable_sums_suit_a_gpu():
 
     preds, target = scores(2, 3, 1, 5, 6).to("meta"), blobs(2, 2, 1, 5, 6).to("meta")
     with Watch():
-        assert pooled.pooled_sums(preds, target, (0,), True, True, False).gradient.shape == preds.shape
+        assert pooled.pooled_sums(request(preds, target, ignore_index=0)).gradient.shape == preds.shape

@@ -4,6 +4,7 @@ Each image goes from labels to sums on one thread. A small batch's images are sh
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numba
@@ -51,22 +52,15 @@ def region_sums(request: Request) -> list[RegionSums]:
     return [groups.region_sums(group.annotations(), connected) for group in groups.split(request)]
 
 
-def count_agreement(request: Request) -> Tensor:
-    return _count(counts.agreement, request)
-
-
-def count_table(request: Request) -> Tensor:
-    return _count(counts.table, request)
-
-
-def count_terms(request: Request) -> Tensor:
-    return _count(counts.terms, request)
-
-
 def _count(kernel: Kernel, request: Request) -> Tensor:
     rule = Rule.of(request.options)
     tasks = [(kernel, group, rule) for group in groups.split(request, join_small=True)]
     return torch.from_numpy(np.concatenate(run_images(counts.count_group, tasks, groups.pixels(request))))
+
+
+count_agreement = partial(_count, counts.agreement)
+count_table = partial(_count, counts.table)
+count_terms = partial(_count, counts.terms)
 
 
 def count_classes(request: Request) -> ClassTables:
@@ -86,7 +80,7 @@ def contingency_tables(request: Request) -> list[list[Contingency]]:
 
 
 def pair_counts(request: Request) -> list[list[PairCounts]]:
-    tasks = [(contingency.pair_counts, group) for group in groups.split(request)]
+    tasks = [(PairCounts.of, group) for group in groups.split(request)]
     return run_images(contingency.summaries, tasks, groups.pixels(request))
 
 

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from epr_torch._backends.contingency import PairCounts, are_close
 from epr_torch._backends.numba.groups import Group
 from epr_torch._backends.numba.runs import GOLDEN, SCAN, hash_slots, run_ends
 from epr_torch._backends.numba.runtime import helper, kernel
@@ -38,15 +37,6 @@ def summaries(summary: Callable[..., T], image: Group, threads: int) -> list[T]:
     preds, annotations = preds.ravel(), annotations.reshape(len(annotations), -1)
     tasks = [(summary, preds, one, image.ignored, math.ceil(threads / len(annotations))) for one in annotations]
     return run(_summary, tasks, threads)
-
-
-def pair_counts(predicted: np.ndarray, annotated: np.ndarray, counts: np.ndarray) -> PairCounts:
-    """Quicker than through a `Contingency`, whose cells are sorted and whose numbers have no gaps."""
-    rows, columns = (
-        side - side.min() if are_close(side) else np.unique(side, return_inverse=True)[1]
-        for side in (predicted, annotated)
-    )
-    return PairCounts.of(rows, columns, counts)
 
 
 def _summary(summary: Callable[..., T], a: np.ndarray, b: np.ndarray, ignored: np.ndarray, threads: int) -> T:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
+from itertools import starmap
 from typing import Any, TypeVar
 
 import torch
@@ -37,7 +38,7 @@ def run_images(function: Callable[..., T], images: Sequence[tuple[Any, ...]], pi
 def run(function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], threads: int) -> list[T]:
     """Call `function(*task)` for each task, on this thread and up to `threads - 1` others."""
     if threads == 1 or len(tasks) == 1:
-        return [function(*task) for task in tasks]
+        return list(starmap(function, tasks))
     results: list[Any] = [None] * len(tasks)
     queue = deque(enumerate(tasks))
 

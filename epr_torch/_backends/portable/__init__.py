@@ -3,6 +3,7 @@
 Each function here is a job that `choice.run` takes. A fast path that does one must give the same result.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -94,7 +95,7 @@ def divide(request: Counts) -> Tensor:
     """`ratios.fixed_scores` for each row of counts, as an int64 (B, scores + 1) tensor."""
     rows, formula = request.counts, request.formula
     if rows.device.type == "cpu":  # where a few integers are quicker than as many operators
-        return rows.new_tensor([fixed_scores(formula, row) for row in rows.tolist()])
+        return torch.from_numpy(np.array([fixed_scores(formula, row) for row in rows.tolist()], np.int64))
     return torch.stack(fixed_scores(formula, rows.unbind(1)), dim=1)
 
 
