@@ -1,6 +1,7 @@
 """The fast path for CUDA: Triton kernels, each launched once for a whole batch tensor.
 
 class scores -> `labels` -> `relabel` -> `offsets` -> `counts` -> `quotients`      in a window
+                                                  \\-> `classes`
                                                   \\-> `soft` -> `loss`
                         \\-> `groups` -> `pooled` -> `loss`                         over all pairs
 
@@ -9,7 +10,6 @@ image, each as a batch of one.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -19,8 +19,19 @@ from epr_torch._awps.pairs import Window, families
 from epr_torch._awps.rule import RegionSums, Rule
 from epr_torch._backends import portable
 from epr_torch._backends.contingency import Contingency, PairCounts, by_annotator
-from epr_torch._backends.contract import AnyRequest, Backward, ClassScores, Counts, Request, SoftLoss
-from epr_torch._backends.triton import counts, groups, labels, loss, offsets, pooled, quotients, samples, soft
+from epr_torch._backends.contract import AnyRequest, Backward, ClassScores, ClassTables, Counts, Request, SoftLoss
+from epr_torch._backends.triton import (
+    classes,
+    counts,
+    groups,
+    labels,
+    loss,
+    offsets,
+    pooled,
+    quotients,
+    samples,
+    soft,
+)
 from epr_torch._backends.triton.floats import DTYPES
 from epr_torch._backends.triton.layout import MAX_LENGTH, Sides
 from epr_torch._backends.triton.pairs import MAX_ANNOTATORS, Pairs
@@ -28,7 +39,7 @@ from epr_torch._backends.triton.relabel import relabel
 from epr_torch._backends.triton.runtime import check as check
 from epr_torch._backends.triton.selfcheck import checked
 from epr_torch._inputs.labels import Images, by_image
-from epr_torch._options import MAX_WINDOW
+from epr_torch._options import MAX_WINDOW, Options
 
 FIELDS = frozenset(
     {"preds", "target", "options", "with_gradient", "counts", "formula", "gradient", "slope", "upstream", "dtype"}
@@ -80,6 +91,18 @@ def count_terms(request: Request) -> Tensor:
     return _count(request, counts.TERMS)
 
 
+@checked(samples.of_classes)
+def count_classes(request: Request) -> ClassTables:
+    shape = torch.Size([len(request.target), request.options.num_classes, 4])
+    zeros = torch.zeros(shape.numel() + 1, dtype=torch.int64, device=request.device)
+    tables, stray = zeros[:-1].view(shape), zeros[-1]
+    for part in _parts(request.preds, request.target):
+        target = _batch(request.target, part).contiguous()
+        preds, pairs = _pairs(target, request.options, _batch(request.preds, part), both_ends=True)
+        classes.add_votes(_batch(tables, part), stray, target, preds, pairs)
+    return ClassTables(tables, stray)
+
+
 @checked(samples.over_all_pairs)
 def contingency_tables(request: Request) -> list[list[Contingency]]:
     tables = groups.contingency(_batches(request), request.options.ignore_index)
@@ -108,13 +131,13 @@ def soft_loss(request: Request) -> SoftLoss:
     gradient = preds.new_empty(preds.shape, dtype=request.wide) if request.with_gradient else None
     for part in _parts(request.target):
         batch, out = _batch(preds, part), None if gradient is None else _batch(gradient, part)
+        target = _batch(request.target, part)
         if options.pairs == "all":
-            target = _batch(request.target, part)
             sums.append(
                 pooled.pooled_sums(batch, target, options.ignore_index, options.from_logits, options.balanced, out)
             )
         else:
-            _, pairs = _pairs(request, part, None)
+            _, pairs = _pairs(target, options, None, both_ends=True)
             sums.append(soft.soft_sums(_upright(batch), pairs, options.from_logits, options.balanced, out))
     return SoftLoss(*loss.from_sums(_joined(sums), request.wide, clamp=options.from_logits), gradient)
 
@@ -125,28 +148,28 @@ def scale(request: Backward) -> Tensor:
 
 
 def _count(request: Request, columns: int) -> Tensor:
-    parts = _parts(request.preds, request.target)
-    return _joined([counts.count(*_pairs(request, part, _batch(request.preds, part)), columns) for part in parts])
+    listed = (_pairs(target, request.options, preds, both_ends=False) for preds, target in _batches(request))
+    return _joined([counts.count(preds, pairs, columns) for preds, pairs in listed])
 
 
-def _pairs(request: Request, part: range, preds: Tensor | None) -> tuple[Any, Pairs]:
-    """The indices of a metric's `preds`, and these images' pairs. The loss has none, and sees both ends."""
-    target, rule = _batch(request.target, part), Rule.of(request.options)
+def _pairs(target: Tensor, options: Options, preds: Tensor | None, both_ends: bool) -> tuple[Any, Pairs]:
+    """The indices of a metric's `preds`, which the loss lacks, and a batch's pairs."""
+    rule = Rule.of(options)
     window, axes, on_host = rule.fixed(), _axes(target), None
     # Components are found on the host, which also refuses a window that is too large.
     if window is None and (rule.connected or rule.alpha * max(target.shape[-3:]) > MAX_WINDOW):
-        on_host = portable.region_sums(replace(request, target=target))
+        on_host = portable.region_sums(Request([], target, options))
         for image in on_host:
             rule.measured(image)
     target = _upright(target)
-    relabelled = relabel(target, request.options.ignore_index, preds, window is None and on_host is None)
+    relabelled = relabel(target, options.ignore_index, preds, window is None and on_host is None)
     sums = relabelled.sums
     if window is not None:
         window = Window(*(tuple(values[axis] for axis in axes) for values in window))
     elif on_host is not None:
         sums = torch.tensor(on_host, device="cpu")[..., [0, *(1 + axis for axis in axes)]].to(target.device)
     sides = Sides(*target.shape[-3:])
-    listed = offsets.list_offsets(sums, sides, window or rule, both_ends=preds is None)
+    listed = offsets.list_offsets(sums, sides, window or rule, both_ends)
     return relabelled.preds, Pairs(relabelled.target, target.shape[1], *listed, *sides)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from epr_torch._backends.triton import runtime
 from epr_torch._backends.triton.layout import Sides, locate, place_of
-from epr_torch._backends.triton.pairs import Pairs, offsets_of, partners, vote
+from epr_torch._backends.triton.pairs import Pairs, half_bits, offsets_of, partners, vote
 
 # The kinds of count, by their number of columns.
 AGREEMENT, TABLE, TERMS = 2, 4, 5
@@ -18,7 +18,7 @@ def count(preds: Tensor | None, pairs: Pairs, columns: int) -> Tensor:
 
     The loss has none. Its pairs are listed from both ends, and all count as split: each vote twice, in n00 or n10.
     """
-    sides, half = Sides(*pairs[-3:]), 16 if pairs.rows * pairs.annotators < 2**15 else 32
+    sides, half = Sides(*pairs[-3:]), half_bits(pairs.rows * pairs.annotators)
     # A thread takes as many pixels as its registers have room for.
     per_thread = 2 if half == 32 else 4 if columns == TERMS or pairs.annotators > 1 or sides.depth > 1 else 8
     images = pairs.table.shape[0]
@@ -64,7 +64,7 @@ def _count_kernel(
         preds += image * length + place
         predicted = tl.load(preds, inside, 0)
 
-    # The first two hold two counters each: the low HALF of the bits for split pairs, the rest for joined ones.
+    # The first two are in halves: see `half_bits`.
     for_together = tl.full([OFFSETS, ROWS * COLUMNS], 0, tl.int32 if HALF == 16 else tl.int64)
     total, all_votes, voted = for_together, for_together, for_together
     for first in range(0, listed, OFFSETS):

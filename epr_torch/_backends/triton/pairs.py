@@ -32,6 +32,11 @@ class Pairs(NamedTuple):
         return {"OFFSETS": runtime.block(1, self.rows, 64), "SEVERAL": self.annotators > 1}
 
 
+def half_bits(votes: int) -> int:
+    """Half of a counter for so many votes. Its low half counts split pairs, and its high half joined ones."""
+    return 16 if votes < 2**15 else 32
+
+
 @triton.jit
 def offsets_of(
     table: tl.tensor, rows: tl.tensor, image: tl.tensor, parity: tl.tensor, PARITIES: tl.constexpr

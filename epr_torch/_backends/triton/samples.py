@@ -35,6 +35,13 @@ def in_window(request: Request) -> Request:
     return Request(_label_maps(request.preds, (), seed=1), target, _narrowed(request.options))
 
 
+def of_classes(request: Request) -> Request:
+    """More classes than a program adds up, on both sides of a byte's sign, and labels that are none."""
+    tiny = in_window(request)
+    target = _label_maps(request.target, request.options.ignore_index, seed=0, labels=range(-7, 220, 7))
+    return replace(tiny, target=target, options=replace(tiny.options, num_classes=200))
+
+
 def over_all_pairs(request: Request) -> Request:
     target = _label_maps(request.target, request.options.ignore_index, seed=0, several=True)
     return Request(_label_maps(request.preds, (), seed=1) if len(request.preds) else [], target, request.options)
@@ -79,16 +86,19 @@ def _class_scores(preds: Tensor, classes: int, shift: float = 0) -> Tensor:
     return tiny if preds.stride(1) == 1 else tiny.clone(memory_format=torch.contiguous_format)
 
 
-def _label_maps(images: Images, ignore: tuple[int, ...], seed: int, several: bool = False) -> Images:
+def _label_maps(
+    images: Images, ignore: tuple[int, ...], seed: int, several: bool = False, labels: Sequence[int] = ()
+) -> Images:
     """Two images, like the first and the last of these. With `several`, even one annotator becomes two."""
     generator, maps = np.random.default_rng(seed), []
     for image in (images[0], images[-1]):
         signed, held = as_signed(image, ignore)
-        # The labels differ in their highest bits alone, and some are ignored.
-        ids = np.arange(-8, 8, dtype=np.int64) << 8 * image.element_size() - 4
+        # Unless they are given, the labels differ in their highest bits alone. Some are ignored.
+        ids = np.array(labels or np.arange(-8, 8, dtype=np.int64) << 8 * image.element_size() - 4, np.int64)
         ids[3 : 3 + len(held[:2])] = held[:2]
         shape = *(min(annotators + several, 2) for annotators in image.shape[:-3]), *_sides(image.shape)
-        maps.append(torch.from_numpy(generator.choice(ids, shape, p=_SHARES)).to(signed.dtype).view(image.dtype))
+        drawn = generator.choice(ids, shape, p=None if labels else _SHARES)
+        maps.append(torch.from_numpy(drawn).to(signed.dtype).view(image.dtype))
     return torch.stack(maps) if isinstance(images, Tensor) else maps
 
 

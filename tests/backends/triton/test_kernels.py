@@ -188,7 +188,7 @@ def test_a_pixel_with_more_votes_than_16_bits_can_count(monkeypatch):
     monkeypatch.setattr(counts, "vote", lambda *given: [5000 * n for n in vote(*given)])
     target = torch.zeros(1, 1, 1, 4, 4, dtype=torch.uint8)
     given = request(target[:, 0], target, alpha=1, beta=0.1, granularity=(1, 4, 4))
-    preds, pairs = package._pairs(given, range(1), given.preds)
+    preds, pairs = package._pairs(target, given.options, given.preds, both_ends=False)
     for indices, labels in [(preds, target[:, 0]), (torch.arange(16)[None], torch.arange(16))]:
         one = portable.count_table(replace(given, preds=labels.view(1, 1, 4, 4)))
         assert torch.equal(counts.count(indices, pairs._replace(annotators=5000), counts.TABLE), 5000 * one)
