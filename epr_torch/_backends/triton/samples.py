@@ -5,12 +5,14 @@ dtypes, classes, channels last, one annotator or several, images or volumes, ign
 come from a generator of its own, which leaves the caller's seed and defaults out of it.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from epr_torch._backends.contract import Backward, ClassScores, Counts, Request
 from epr_torch._inputs.labels import Images, as_signed
@@ -52,9 +54,12 @@ def loss(request: Request) -> Request:
     options, classes = request.options, request.class_scores.shape[1]
     all_pairs = options.pairs == "all"
     preds = _class_scores(request.class_scores, max(classes, _CLASSES) if all_pairs and classes > 2 else classes)
+    target = _label_maps(request.target, options.ignore_index, seed=0, several=all_pairs)
+    # Logits that ignored the target would have a balanced loss of 1, whatever a kernel made of their overlap.
+    for logits, annotations in zip(preds, target, strict=True):
+        logits += _hint(annotations[0], len(logits))
     if not options.from_logits:
         preds.copy_(preds.double().softmax(1) if classes > 1 else preds.double().sigmoid())
-    target = _label_maps(request.target, options.ignore_index, seed=0, several=all_pairs)
     return Request(preds, target, replace(options, balanced=True) if all_pairs else _narrowed(options), True)
 
 
@@ -71,6 +76,12 @@ def backward(request: Backward) -> Backward:
 
 def _normal(*shape: int) -> Tensor:
     return torch.from_numpy(2 * np.random.default_rng(0).standard_normal(shape))
+
+
+def _hint(labels: Tensor, classes: int) -> Tensor:
+    """Logits that favour one class in each region, enough to stand out from `_normal` in all the others."""
+    ranks = as_signed(labels)[0].unique(return_inverse=True)[1]
+    return (4 + math.log(classes)) * one_hot(ranks % max(classes, 2), max(classes, 2)).movedim(-1, 0)[:classes]
 
 
 def _sides(shape: Sequence[int]) -> tuple[int, ...]:

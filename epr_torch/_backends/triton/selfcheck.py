@@ -5,9 +5,10 @@ right. So a call that has launched a new binary holds its result back until the 
 portable back end on a tiny input of the same kind. Triton's interpreter has no binaries, and so no trials.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import wraps
+from itertools import repeat
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -16,11 +17,12 @@ from torch import Tensor
 
 from epr_torch._backends import portable
 from epr_torch._backends.choice import capturing
-from epr_torch._backends.contract import AnyRequest, KernelError
+from epr_torch._backends.contract import AnyRequest, KernelError, SoftLoss
 from epr_torch._backends.triton import runtime
 
 Job = TypeVar("Job", bound=Callable[..., Any])
 
+_TOLERANCE = 1e-4
 _passed: set[Any] = set()
 
 
@@ -54,12 +56,20 @@ def _try_out(job: Any, sample: Any, request: AnyRequest, result: Any, binaries: 
 
 def _compare(name: str, actual: Any, expected: Any) -> None:
     results, references = _leaves(actual), _leaves(expected)
-    if len(results) != len(references) or not all(map(_agree, results, references)):
+    if len(results) != len(references) or not all(map(_agree, results, references, _scales(expected))):
         raise KernelError(f"its kernels for `{name}` disagree with the portable back end on a test input")
 
 
-def _agree(actual: Any, expected: Any) -> bool:
-    """Integers must be equal. Floats may differ by a share of the largest one, or by its last bit."""
+def _scales(expected: Any) -> Iterable[float]:
+    """For each leaf, the size of the terms that it is a sum of. They may cancel, but their rounding does not."""
+    if not isinstance(expected, SoftLoss):
+        return repeat(0)
+    votes = (-2 / expected.slope).nan_to_num(neginf=0).max().item()
+    return 1, 0, 0, 0 if expected.gradient is None else votes / expected.gradient.shape[2:].numel()
+
+
+def _agree(actual: Any, expected: Any, scale: float) -> bool:
+    """Integers must be equal. Floats may differ by a share of `scale` or of the largest, or by its last bit."""
     if not isinstance(expected, Tensor):
         return np.array_equal(actual, expected)
     actual, expected = actual.cpu(), expected.cpu()
@@ -67,8 +77,8 @@ def _agree(actual: Any, expected: Any) -> bool:
         return False
     if not expected.is_floating_point():
         return torch.equal(actual.long(), expected.long())
-    largest = expected.nan_to_num(0, 0, 0).abs().max().item()
-    tolerance = max(1e-4, torch.finfo(expected.dtype).eps) * largest
+    largest = max(scale, expected.nan_to_num(0, 0, 0).abs().max().item())
+    tolerance = max(_TOLERANCE, torch.finfo(expected.dtype).eps) * largest
     return torch.allclose(actual.double(), expected.double(), rtol=0, atol=tolerance, equal_nan=True)
 
 

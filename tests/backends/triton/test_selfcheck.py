@@ -2,16 +2,18 @@
 
 import sys
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from torch.nn.functional import one_hot
 
 from epr_torch import functional as F
 from epr_torch._backends import choice, portable
 from epr_torch._backends import triton as kernels
 from epr_torch._backends.contract import ClassScores, KernelError
-from epr_torch._backends.triton import runtime, selfcheck, soft
+from epr_torch._backends.triton import classes, runtime, samples, selfcheck, soft
 from epr_torch._options import Options
 from tests.backends.jobs import labels_of, request
 from tests.conftest import TRITON_DEVICE
@@ -62,6 +64,51 @@ def test_a_binary_that_is_wrong_only_from_5_classes_on_is_caught(monkeypatch, tr
     assert trials == ["soft_loss"] * 3
 
 
+@pytest.mark.parametrize(("noise", "signal"), [(1e-3, 0), (1, 15)], ids=["logits near 0", "a loss near 0"])
+def test_a_right_loss_whose_terms_cancel_is_accepted(trials, noise, signal):
+    labels = blobs(3, 1, 5, 6)
+    logits = noise * scores(3, 4, 1, 5, 6) + signal * one_hot(labels).movedim(-1, 1)
+    target = [image.repeat(k, 1, 1, 1) for image, k in zip(labels.to(DEVICE), (1, 2, 1), strict=True)]
+    kernels.soft_loss(request(logits.to(DEVICE), target, window=5, balanced=True))
+    # No tiny image has two annotators, so the second trial is on the call's own input.
+    assert trials == ["soft_loss"] * 2
+
+
+@pytest.mark.parametrize("options", [{}, {"window": 5, "balanced": True}, {"pairs": "all"}], ids=str)
+@pytest.mark.parametrize("classes", [1, 150])
+def test_the_trial_of_the_loss_has_room_for_rounding_and_none_for_a_fault(monkeypatch, options, classes):
+    tiny = samples.loss(request(scores(1, classes, 1, 5, 6), TARGET[:, None, None], **options))
+    expected = portable.soft_loss(tiny)
+    exact = portable.soft_loss(replace(tiny, preds=tiny.preds.double()))
+    with monkeypatch.context() as patch:
+        patch.setattr(selfcheck, "_TOLERANCE", selfcheck._TOLERANCE / 10)
+        selfcheck._compare("soft_loss", exact, expected)
+
+    def faulty(sums, *others, from_sums=portable.loss.from_sums):
+        return from_sums(sums._replace(overlap=1.01 * sums.overlap), *others)
+
+    monkeypatch.setattr(portable.loss, "from_sums", faulty)
+    gradient = expected.gradient.clone()
+    gradient[:, -1] *= 1.01
+    for wrong in (portable.soft_loss(tiny), expected._replace(gradient=gradient)):
+        with pytest.raises(KernelError, match="disagree"):
+            selfcheck._compare("soft_loss", wrong, expected)
+
+
+@pytest.mark.parametrize("fault", ["a signed byte", "no flag"])
+def test_a_wrong_count_of_the_classes_is_caught_where_the_call_itself_is_right(monkeypatch, fault):
+    def miscompiled(kernel, programs, *arguments, launch=runtime.launch, **constants):
+        if kernel is classes._class_kernel and fault == "a signed byte":
+            arguments = *arguments[:3], arguments[3].view(torch.int8), *arguments[4:]
+        launch(kernel, programs, *arguments, **constants)
+        if kernel is classes._class_kernel and fault == "no flag":
+            arguments[2].zero_()
+
+    monkeypatch.setattr(runtime, "launch", miscompiled)
+    with pytest.raises(RuntimeError, match="`count_classes` disagree"):
+        F.class_confusion(TARGET, TARGET.byte(), 4, backend="triton")
+
+
 @contextmanager
 def odd_defaults():
     torch.set_default_dtype(torch.float64)
@@ -98,6 +145,7 @@ def test_every_kernel_is_launched_where_a_trial_follows(monkeypatch):
     logits = scores(1, 3, 5, 6).to(DEVICE).requires_grad_()
     for function in (F.extended_probabilistic_rand, F.adjusted_rand, F.variation_of_information):
         function(logits, TARGET, backend="triton")
+    F.class_confusion(logits, TARGET, 4, backend="triton", validate_args=False)
     for pairs in ("awps", "all"):
         F.soft_epr_loss(logits, TARGET, pairs=pairs, backend="triton").backward()
     modules = [module for name, module in sys.modules.items() if name.startswith("epr_torch._backends.triton.")]
