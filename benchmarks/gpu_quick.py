@@ -56,6 +56,7 @@ def calls(logits: Tensor, labels: Tensor, target: Tensor) -> dict[str, Call]:
     return {
         "EPR of labels": partial(score, F.extended_probabilistic_rand, labels, target),
         "EPR of logits": partial(score, F.extended_probabilistic_rand, logits, target),
+        "each class's table": partial(score, F.class_confusion, logits, target, num_classes=CLASSES),
         "adjusted Rand": partial(score, F.adjusted_rand, labels, target),
         "variation of information": partial(score, F.variation_of_information, labels, target),
         "loss": partial(loss, logits, target),

@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from epr_torch import ExtendedProbabilisticRand
+from epr_torch import ClasswiseEPR, ExtendedProbabilisticRand
 from epr_torch import functional as F
 from epr_torch._backends import choice
 from epr_torch._measures import soft_op
@@ -71,7 +71,7 @@ JOBS = {
     "binary loss": lambda preds, target, **options: F.soft_epr_loss(preds[:, :1], target, **options),
     "module": lambda metric, preds, target: metric(preds, target),
 }
-UPDATES = "update", "update on labels"
+UPDATES = "update", "update on labels", "update of classes"
 needs_triton = pytest.mark.skipif(not HAS_TRITON, reason="needs Triton")
 
 
@@ -111,7 +111,8 @@ def watch(monkeypatch):
             list(target) if listed else target,
         )
         if job == "module" or job in UPDATES:
-            inputs, options = (ExtendedProbabilisticRand(**options).to("meta"), *inputs), {}
+            kind = partial(ClasswiseEPR, classes) if job == "update of classes" else ExtendedProbabilisticRand
+            inputs, options = (kind(**options).to("meta"), *inputs), {}
         with accelerator:
             result = (update if job in UPDATES else JOBS.get(job, job))(*inputs, **options)
         assert all(value.is_meta for value in tree_leaves(result))
@@ -127,14 +128,16 @@ def test_the_portable_back_end_waits_once_to_measure_the_granularity_and_not_if_
 
 
 @needs_triton
-@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("job", [*JOBS, "update of classes"])
 @pytest.mark.parametrize("given", [{}, FIXED, {"listed": True}, VOLUMES], ids=str)
 def test_triton_never_waits(watch, job, given):
     assert watch(job, "triton", **given).waits == 0
 
 
 @needs_triton
-@pytest.mark.parametrize(("job", "launches"), [("update on labels", 9), ("update", 10), (backward, 12)])
+@pytest.mark.parametrize(
+    ("job", "launches"), [("update on labels", 9), ("update", 10), ("update of classes", 9), (backward, 12)]
+)
 @pytest.mark.parametrize(
     "given",
     [

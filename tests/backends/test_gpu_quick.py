@@ -23,7 +23,7 @@ def report(monkeypatch, capsys):
 
 def test_it_is_one_block_with_the_versions_and_every_call(report):
     status, text = report("torch")
-    assert (status, text.count("| agrees |")) == (0, 9)
+    assert (status, text.count("| agrees |")) == (0, 10)
     assert text.startswith("```text\n")
     assert text.endswith("|\n```\n")
     assert f"torch {torch.__version__}" in text

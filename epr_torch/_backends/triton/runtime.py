@@ -22,6 +22,8 @@ INTERPRETED = not isinstance(tl.sum, triton.JITFunction)
 THREADS = 128
 # Triton 3.1 compiles a load in the loss's kernel to wrong addresses.
 _OLDEST_TRITON = (3, 2)
+# Triton lists 8.0 from its 3.3 on, when it gave up older tensor cores. These kernels use none, and PyTorch's own
+# compiler still gives it GPUs from 7.0 on.
 _OLDEST_GPU = (7, 0)
 _binaries: ContextVar[set[Any] | None] = ContextVar("binaries", default=None)
 

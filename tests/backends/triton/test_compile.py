@@ -20,11 +20,13 @@ from epr_torch import functional as F
 from epr_torch._measures import rand
 from tests.backends.jobs import divided, labels_of, request, scaled
 
-WINDOW = "relabel", "offset", "count", "quotient", "probability", "gradient"
+WINDOW = "relabel", "offset", "count", "class", "quotient", "probability", "gradient"
 ALL_PAIRS = "size", "tally", "cell", "pool", "pull"
 KERNELS = {f"_{name}_kernel" for name in ("label", *WINDOW, *ALL_PAIRS, "loss", "scale")}
-WITH_ATOMICS = {f"_{name}_kernel" for name in ("relabel", "size", "tally", "cell", "pool")}
-READ_WHAT_THEY_WRITE = {f"_{name}_kernel" for name in ("relabel", "size", "tally", "probability", "gradient")}
+WITH_ATOMICS = {f"_{name}_kernel" for name in ("relabel", "class", "size", "tally", "cell", "pool")}
+READ_WHAT_THEY_WRITE = {
+    f"_{name}_kernel" for name in ("relabel", "class", "size", "tally", "probability", "gradient")
+}
 # For each architecture: the logits' dtype, classes and layout, the labels' dtype, their (B, K, D, H, W), and
 # `balanced`. Among them are the widest blocks of each float size, and the bfloat16 that sm_75 cannot convert.
 PLAIN = torch.float32, 19, torch.contiguous_format, torch.int64, (2, 1, 1, 9, 11), True
@@ -63,11 +65,12 @@ def launch_everything(dtype, classes, layout, label_dtype, shape, balanced, shif
     target, labels = zeros(*shape, dtype=label_dtype), zeros(shape[0], *shape[2:], dtype=label_dtype)
     preds = zeros(shape[0], classes, *shape[2:], dtype=dtype).contiguous(memory_format=layout)
     measured = {"alpha": 0.55 + shift, "beta": 0.055 * (1 + shift)}
-    given = request(labels, target, ignore_index=255, **measured)
+    given = request(labels, target, ignore_index=255, num_classes=classes, **measured)
     labels_of(kernels, preds)
     divided(kernels, kernels.count_table(given), rand.balanced_epr)
     for job in (kernels.count_agreement, kernels.count_terms, kernels.pair_counts, kernels.contingency_tables):
         job(given)
+    kernels.count_classes(given)
     for pairs in ({"pairs": "all"}, {"window": (2, 5, 5)}, measured):
         loss = kernels.soft_loss(request(preds, target, ignore_index=255, balanced=balanced, **pairs))
     scaled(kernels, loss.gradient, loss.slope, loss.loss, dtype)
@@ -106,6 +109,7 @@ def describe(kernel, folder):
 def main(folder):
     import triton
 
+    from epr_torch._backends import triton as kernels
     from epr_torch._backends.triton import selfcheck
     from epr_torch._backends.triton.relabel import relabel
 
@@ -135,6 +139,9 @@ def main(folder):
     launch_everything(*PLAIN[:-2], (16, 1, 1, 32, 64), True, shift=2)
     launch_everything(PLAIN[0], 17, *PLAIN[2:-2], (3, 1, 1, 300, 1), True, shift=3)
     recompiled = len(compiled) - before
+    # The class kernel takes one annotator at a time, so only a fine window needs its wide counters.
+    selfcheck._try_out, labels = lambda *_: None, torch.zeros(1, 1, 70, 70, 70, dtype=torch.int64)
+    kernels.count_classes(request(labels[0], labels, num_classes=2, beta=0.0055))
     # Ignored labels are constants of a kernel, however many and however large.
     relabel(torch.zeros(1, 1, 1, 2, 2, dtype=torch.int64), (-(2**63), *range(230), 2**63 - 1), None, False)
 
@@ -143,8 +150,8 @@ def main(folder):
         F.extended_probabilistic_rand(torch.eye(3), torch.eye(3), backend="triton")
     except RuntimeError as error:
         refusal = str(error)
-    kernels = [describe(kernel, folder) for kernel in compiled.values()]
-    print(json.dumps({"kernels": kernels, "recompiled": recompiled, "trials": trials, "refusal": refusal}))
+    described = [describe(kernel, folder) for kernel in compiled.values()]
+    print(json.dumps({"kernels": described, "recompiled": recompiled, "trials": trials, "refusal": refusal}))
 
 
 @pytest.fixture(scope="module")
@@ -171,7 +178,7 @@ def test_what_the_compiler_makes_of_the_kernels(report):
     assert built == dict.fromkeys((75, 80, 90), KERNELS)
     assert report["recompiled"] == 0
     # A trial compiles nothing that the call did not, and its tiny input reaches all of the call's binaries.
-    assert len({method for method, *_ in report["trials"]}) == 9
+    assert len({method for method, *_ in report["trials"]}) == 10
     assert [trial for trial in report["trials"] if trial[1:] != [0, 1]] == []
     assert re.search('backend="triton" cannot run on cpu.*CUDA tensors.*TRITON_INTERPRET=1', report["refusal"])
 

@@ -1,9 +1,11 @@
 """CUDA graphs and CUDA's own view of waits. All but the first two tests need a GPU, and have never run."""
 
+from functools import partial
+
 import pytest
 import torch
 
-from epr_torch import ExtendedProbabilisticRand, SoftEPRLoss
+from epr_torch import ClasswiseEPR, ExtendedProbabilisticRand, SoftEPRLoss
 from epr_torch import functional as F
 from epr_torch._measures import soft_op
 from epr_torch._state import metric as state
@@ -11,6 +13,7 @@ from tests.scenes import blobs, scores
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 QUIET = {"backend": "triton", "validate_args": False, "ignore_index": (2, 255)}
+METRICS = {"EPR": ExtendedProbabilisticRand, "classes": partial(ClasswiseEPR, 44)}
 # Each case's options, and the shape of its scores.
 CASES = {
     "measured": ({}, (2, 3, 41, 50)),
@@ -21,8 +24,9 @@ CASES = {
 }
 
 
-def test_a_capture_of_update_is_refused_and_loses_nothing(monkeypatch):
-    metric, labels = ExtendedProbabilisticRand(backend="torch"), blobs(1, 5, 6)
+@pytest.mark.parametrize("kind", METRICS)
+def test_a_capture_of_update_is_refused_and_loses_nothing(monkeypatch, kind):
+    metric, labels = METRICS[kind](backend="torch"), blobs(1, 5, 6)
     metric.update(labels, labels)
     with monkeypatch.context() as patch:
         patch.setattr(state, "capturing", lambda device: True)
@@ -69,6 +73,8 @@ def everything(logits, target, options):
     return (
         F.extended_probabilistic_rand(logits, target, balanced=True, threshold=threshold, **options, **QUIET),
         *F.epr_terms(logits, target, threshold=threshold, **options, **QUIET),
+        F.class_confusion(logits, target, 44, threshold=threshold, **options, **QUIET),
+        F.classwise_epr(logits, target, 44, threshold=threshold, **options, **QUIET),
         *with_gradient(SoftEPRLoss(**options, **QUIET), logits, target),
         *with_gradient(SoftEPRLoss(balanced=True, **options, **QUIET), logits, target),
         *with_gradient(SoftEPRLoss(pairs="all", spatial_dims=logits.ndim - 2, **QUIET), logits, target),
@@ -102,11 +108,12 @@ def test_cuda_refuses_the_capture_of_update():
 
 
 @needs_gpu
+@pytest.mark.parametrize("kind", METRICS)
 @pytest.mark.parametrize("case", CASES)
-def test_cuda_itself_sees_no_wait(case, request):
+def test_cuda_itself_sees_no_wait(case, kind, request):
     options, shape = CASES[case]
     inputs = batch(shape, 0)
-    metric = ExtendedProbabilisticRand(threshold=0.0 if shape[1] == 1 else None, **options, **QUIET).cuda()
+    metric = METRICS[kind](threshold=0.0 if shape[1] == 1 else None, **options, **QUIET).cuda()
     expected = metric(*inputs), everything(*inputs, options)
     request.addfinalizer(lambda: torch.cuda.set_sync_debug_mode("default"))
     torch.cuda.set_sync_debug_mode("error")

@@ -1,6 +1,8 @@
 """What is particular to the Triton kernels. The shared tests run them too."""
 
 from dataclasses import replace
+from functools import partial
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -10,6 +12,7 @@ from epr_torch._backends import choice, portable
 from epr_torch._backends import triton as package
 from epr_torch._backends.contract import Counts
 from epr_torch._backends.portable.loss import SoftSums, from_sums
+from epr_torch._backends.triton import classes as class_kernels
 from epr_torch._backends.triton import counts, groups, loss, pooled, runtime
 from epr_torch._backends.triton.pairs import vote
 from epr_torch._measures import rand
@@ -32,9 +35,10 @@ def assert_as_portable(call, *tensors, atol=0):
 
 
 def sums_of(kernels, given):
-    """The loss times its votes, which is of the size of the sums that it comes from; and the rest as it is."""
-    loss, slope, images, gradient = kernels.soft_loss(given)
-    return (loss / slope).nan_to_num(), slope, images, gradient
+    """The loss's results; then its votes, and the sum in which a fault of the overlap has its own size."""
+    found = kernels.soft_loss(given)
+    votes = (-2 / found.slope.double()).round().masked_fill(found.slope == 0, 0)
+    return *found, votes, found.loss * votes / 2
 
 
 @pytest.mark.parametrize(
@@ -49,15 +53,16 @@ def sums_of(kernels, given):
 def test_the_gpu_block_sizes_stay_inside_their_tensors(gpu_blocks, checked_memory, shape, classes, options):
     def everything(kernels, logits, target):
         given = request(labels_of(kernels, logits)[0].long(), target, ignore_index=2, **options)
-        loss, slope, _, gradient = sums = sums_of(kernels, replace(given, preds=logits))
+        loss, slope, _, gradient, *_ = sums = sums_of(kernels, replace(given, preds=logits))
         table, terms = kernels.count_table(given), kernels.count_terms(replace(given, preds=given.preds.byte()))
         counted = (
             kernels.region_sums(given),
             kernels.count_agreement(given),
             divided(kernels, table, rand.epr),
             terms,
+            kernels.count_classes(replace(given, options=replace(given.options, num_classes=2))),
         )
-        return counted, sums, scaled(kernels, gradient, slope, loss * slope, torch.float32)
+        return counted, sums, scaled(kernels, gradient, slope, loss, torch.float32)
 
     logits = scores(shape[0], classes, *shape[2:])
     assert_as_portable(everything, logits, blobs(*shape, seed=1, noise=0.2), atol=1e-3)
@@ -71,6 +76,68 @@ def test_all_pairs_stay_inside_their_tensors_too(gpu_blocks, checked_memory, sha
         return kernels.pair_counts(given), kernels.contingency_tables(given), sums
 
     assert_as_portable(everything, scores(shape[0], classes, *shape[2:]), blobs(*shape, noise=0.2), atol=1e-2)
+
+
+@pytest.mark.skipif(not runtime.INTERPRETED, reason="a GPU's programs have more threads")
+def test_groups_that_span_several_programs(monkeypatch, gpu_blocks, checked_memory):
+    def everything(kernels, logits, target):
+        given = request(logits[:, 0].byte(), target, pairs="all")
+        sums = sums_of(kernels, replace(given, preds=logits))
+        return kernels.pair_counts(given), kernels.contingency_tables(given), sums
+
+    monkeypatch.setattr(runtime, "THREADS", 32)
+    # Every byte is a region of several pixels, which fills the pools to their last row.
+    target = (torch.arange(576) // 2 % 256).byte().view(1, 1, 1, 18, 32)
+    assert_as_portable(everything, scores(1, 2, 1, 18, 32, dtype=torch.float64).abs(), target, atol=1e-8)
+
+
+def class_tables(kernels, preds, target, classes=20, **options):
+    return kernels.count_classes(request(preds, target, num_classes=classes, window=3, **options))
+
+
+@pytest.mark.parametrize(("labels", "half"), [(8, 16), (9, 16), (20, 16), (20, 32)])
+def test_classes_that_get_no_turn_and_wide_counters(monkeypatch, gpu_blocks, checked_memory, labels, half):
+    monkeypatch.setattr(class_kernels, "half_bits", lambda votes: half)
+    target = (torch.arange(120) // 2 % labels).view(1, 1, 1, 3, 40)
+    assert_as_portable(class_tables, blobs(1, 1, 3, 40), target)
+
+
+@pytest.mark.parametrize("name", ["uint8", "int8", "uint16", "int16", "uint32", "int32", "uint64", "int64"])
+def test_the_extreme_labels_of_each_dtype_stay_inside_the_tables(checked_memory, name):
+    dtype = getattr(torch, name)
+    low, high = torch.iinfo(dtype).min, torch.iinfo(dtype).max
+    target = torch.tensor([low, high, high // 2 + 1, 127, 1, 0] * 2, dtype=dtype).view(1, 1, 1, 2, 6)
+    assert_as_portable(partial(class_tables, classes=255), blobs(1, 1, 2, 6), target)
+
+
+def test_the_last_of_the_most_classes(gpu_blocks):
+    target = 2**20 - 1 - blobs(1, 1, 1, 32, 3)
+    found = class_tables(package, target[:, 0].to(DEVICE), target.to(DEVICE), 2**20).tables
+    expected = class_tables(portable, target[:, 0], target - (2**20 - 4), 4).tables
+    assert (found[:, -4:].tolist(), found.sum().item()) == (expected.tolist(), expected.sum().item())
+
+
+@pytest.mark.parametrize("options", [{"window": 3}, {"pairs": "all"}], ids=str)
+@pytest.mark.parametrize("balanced", [False, True])
+def test_the_kernels_repeat_the_portable_balance(options, balanced):
+    def sums(kernels, logits, target):
+        return sums_of(kernels, request(logits, target, ignore_index=-1, balanced=balanced, **options))
+
+    # Votes of both kinds, only for "together", only for "apart", and none.
+    pixels = torch.arange(12)
+    target = torch.stack([pixels // 5, pixels * 0, pixels, pixels * 0 - 1]).view(4, 1, 1, 3, 4)
+    assert_as_portable(sums, scores(4, 3, 1, 3, 4, dtype=torch.float64), target, atol=1e-12)
+
+
+@pytest.mark.parametrize("options", [{"window": 3}, {"pairs": "all"}], ids=str)
+@pytest.mark.parametrize("from_logits", [True, False])
+def test_the_kernels_repeat_the_portable_two_classes(options, from_logits):
+    # The tolerance is relative, since the gradient of a large logit is tiny, and must still keep its digits.
+    logits = torch.tensor([-60, -20, -3, -0.5, 0, 0.1, 1, 2, 5, 20, 40, 60], dtype=torch.float64)
+    sides = (logits if from_logits else logits.sigmoid()).view(1, 1, 1, 3, 4), blobs(1, 1, 1, 3, 4)
+    actual = package.soft_loss(request(*(side.to(DEVICE) for side in sides), from_logits=from_logits, **options))
+    expected = portable.soft_loss(request(*sides, from_logits=from_logits, **options))
+    torch.testing.assert_close(actual, expected, rtol=1e-9, atol=0, check_device=False)
 
 
 @pytest.mark.skipif(not runtime.INTERPRETED, reason="replaces a constant of a kernel")
@@ -137,8 +204,8 @@ def test_nan_is_found_in_any_class(gpu_blocks, place):
     assert labels_of(package, values.to(DEVICE), None, True)[1]
 
 
-@pytest.mark.parametrize("formula", [rand.agreement, rand.balanced_epr, rand.epr_and_terms])
-def test_quotients_have_the_hosts_bits(formula):
+@pytest.mark.parametrize("formula", [rand.agreement, rand.epr, rand.balanced_epr, rand.epr_and_terms])
+def test_quotients_have_the_hosts_bits(gpu_blocks, formula):
     generator, shape = torch.Generator().manual_seed(0), (300, formula.__code__.co_argcount)
     counts = torch.randint(2**43, shape, generator=generator) >> torch.randint(50, shape, generator=generator)
     counts[0] = 0
@@ -211,16 +278,30 @@ def test_logits_whose_indices_pass_2_to_the_31(checked_memory):
 def test_what_is_too_large_for_32_bits_is_left_to_the_portable_back_end(monkeypatch, limit, value):
     def results(backend):
         functions = F.pair_confusion, F.epr_terms, F.adjusted_rand, F.variation_of_information
-        counted = [function(logits.argmax(1), target, backend=backend) for function in functions]
-        return counted, [
-            F.soft_epr_loss(logits, target, pairs=pairs, backend=backend) for pairs in ("awps", "all")
-        ]
+        functions += (partial(F.class_confusion, num_classes=4),)
+        # The kernel that finds the labels never sees the annotators.
+        preds = logits.detach() if limit == "MAX_LENGTH" else logits.argmax(1)
+        losses = [F.soft_epr_loss(logits, target, pairs=pairs, backend=backend) for pairs in ("awps", "all")]
+        gradients = [torch.autograd.grad(value, logits) for value in losses]
+        return [function(preds, target, backend=backend) for function in functions], losses, gradients
 
-    logits, target = scores(1, 3, 5, 5).to(DEVICE), blobs(1, 2, 5, 5).to(DEVICE)
+    logits, target = scores(1, 3, 5, 5).to(DEVICE).requires_grad_(), blobs(1, 2, 5, 5).to(DEVICE)
     monkeypatch.setattr(package, limit, value)
     monkeypatch.delattr(runtime, "launch")
-    monkeypatch.delattr(package, "divide")
-    torch.testing.assert_close(results("triton"), results("torch"))
+    for job in ("divide", "scale"):  # these suit any size
+        monkeypatch.delattr(package, job)
+    torch.testing.assert_close(results("triton"), results("torch"), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("sides", [(1, 7, 9), (7, 1, 9), (3, 4, 5)], ids=str)
+def test_an_image_whose_window_might_pass_the_limit_is_measured_on_the_host(monkeypatch, sides):
+    def table(kernels, preds, target):
+        return kernels.count_table(request(preds, target, alpha=0.9, beta=0.3))
+
+    monkeypatch.setattr(package, "MAX_WINDOW", 4)
+    monkeypatch.setattr(portable, "region_sums", on_host := Mock(wraps=portable.region_sums))
+    assert_as_portable(table, blobs(1, *sides), blobs(1, 2, *sides, seed=1))
+    assert on_host.call_count == 2  # once for each back end
 
 
 @pytest.mark.parametrize("size", [None, (1, 3, 3)], ids=["measured", "fixed"])
