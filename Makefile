@@ -68,7 +68,7 @@ $(BIN)/python:
 # Each lower bound in pyproject.toml becomes an exact version.
 .venv/.oldest: pyproject.toml
 	$(OLDEST_PYTHON) -m venv --clear .venv/oldest
-	grep -oE '[a-z]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv/oldest/constraints.txt
+	grep -oE '[a-z][a-z0-9]*>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > .venv/oldest/constraints.txt
 	.venv/oldest/bin/python -m pip install --quiet --constraint .venv/oldest/constraints.txt --editable ".[dev]"
 	@touch $@
 

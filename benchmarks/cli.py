@@ -1,4 +1,4 @@
-"""The start-up of `epr`; the time of `epr score` against only decoding the same files; its memory on many."""
+"""The start-up of `epr`, and the time and memory of `epr score` and `epr compare`."""
 
 import argparse
 import contextlib
@@ -17,6 +17,8 @@ from PIL import Image
 
 from benchmarks import harness, samples
 from epr_torch import _cli
+from epr_torch._cli.work import comparison
+from epr_torch._cli.work.tallies import Tally
 from epr_torch.io import read_labels
 
 Files = Sequence[tuple[Path, Path]]
@@ -48,17 +50,25 @@ def command(files: Files, images: int, folder: Path, device: object, *options: s
     return ["score", *map(str, sides), "--json", f"--csv={folder / 'scores.csv'}", f"--device={device}", *options]
 
 
+def with_second_model(score: list[str]) -> list[str]:
+    """The call that compares the predictions of a call of `epr score` with a copy of them."""
+    _, pred, target, *options = score
+    return ["compare", pred, str(shutil.copytree(pred, f"{pred}2")), "--target", target, *options]
+
+
+def run(argv: list[str]) -> None:
+    with contextlib.redirect_stdout(io.StringIO()):
+        if _cli.main(argv):
+            sys.exit("Some images were not scored.")
+
+
 def timings(files: Files, argv: list[str], args: argparse.Namespace) -> list[object]:
     def decode() -> None:
         for path in itertools.chain(*files):
             read_labels(path)
 
-    def score() -> None:
-        with contextlib.redirect_stdout(io.StringIO()):
-            if _cli.main(argv):
-                sys.exit("Some images were not scored.")
-
-    decoding, scoring = harness.race({"decode": decode, "score": score}, args.device, args.rounds).values()
+    jobs = {"decode": decode, "score": partial(run, argv)}
+    decoding, scoring = harness.race(jobs, args.device, args.rounds).values()
     return [len(files), decoding, scoring, f"{scoring.median / decoding.median:.2f}"]
 
 
@@ -74,7 +84,7 @@ def peak_megabytes(argv: list[str], threads: int) -> float:
     return int(child.stdout.splitlines()[-1]) / 1e6
 
 
-def start_up(pair: tuple[Path, Path], args: argparse.Namespace) -> list[list[object]]:
+def start_up(args: argparse.Namespace) -> None:
     """Whole processes, beside Python doing nothing and Python importing PyTorch."""
     calls = {
         "python -c pass": (0, "-c", "pass"),
@@ -82,7 +92,7 @@ def start_up(pair: tuple[Path, Path], args: argparse.Namespace) -> list[list[obj
         "epr --version": (0, "-m", "epr_torch", "--version"),
         "epr score, a wrong path": (2, "-m", "epr_torch", "score", "nowhere", "nowhere"),
         'python -c "import torch"': (0, "-c", "import torch"),
-        "epr score, one image": (0, "-m", "epr_torch", "score", *pair),
+        "epr score, one image": (0, "-m", "epr_torch", "score", *camvid(args.data)[0]),
     }
 
     def process(status: int, *argv: str | Path) -> None:
@@ -91,18 +101,15 @@ def start_up(pair: tuple[Path, Path], args: argparse.Namespace) -> list[list[obj
             sys.exit(done.stderr)
 
     jobs = {name: partial(process, *call) for name, call in calls.items()}
-    return [[name, timing] for name, timing in harness.race(jobs, args.device, args.rounds).items()]
+    harness.print_table(
+        ["process", "from start to exit (ms)"], harness.race(jobs, args.device, args.rounds).items()
+    )
 
 
-def main() -> None:
-    parser = harness.parser(__doc__)
-    parser.set_defaults(rounds=3)
-    args = parser.parse_args()
-    harness.start(args)
+def score(args: argparse.Namespace) -> None:
+    """`epr score` against only decoding the same files, and its memory on many."""
     with tempfile.TemporaryDirectory() as temporary:
-        root = Path(temporary)
-        frames = camvid(args.data)
-        harness.print_table(["process", "from start to exit (ms)"], start_up(frames[0], args))
+        root, frames = Path(temporary), camvid(args.data)
         sets = {
             "CamVid, PNG against PNG": (frames, ["--ignore-index=11"]),
             "BSDS, PNG against .mat": (bsds(args.data, root), []),
@@ -121,5 +128,52 @@ def main() -> None:
         )
 
 
+def compare(args: argparse.Namespace) -> None:
+    """`epr compare` on two models, without the page, against `epr score` on one."""
+    rows = []
+    with tempfile.TemporaryDirectory() as temporary:
+        root, frames = Path(temporary), camvid(args.data)
+        sets = {
+            "CamVid": (frames, ["--ignore-index=11"]),
+            "CamVid, 11 classes": (frames, ["--ignore-index=11", "--num-classes=11"]),
+            "BSDS, about five annotators": (bsds(args.data, root), []),
+        }
+        for name, (files, options) in sets.items():
+            one = command(files, len(files), root / name, args.device, *options)
+            jobs = {"score": partial(run, one), "compare": partial(run, with_second_model(one))}
+            scoring, comparing = harness.race(jobs, args.device, args.rounds).values()
+            rows.append([name, len(files), scoring, comparing.against(scoring, digits=2)])
+    harness.print_table(["files", "images", "epr score (ms)", "epr compare (ms)"], rows)
+
+
+def many_images(args: argparse.Namespace) -> None:
+    """`epr compare` on two models and 20,000 small synthetic images of 19 classes, with two annotators each."""
+    images, classes = 20_000, 19
+    random = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as temporary:
+        root = Path(temporary)
+        files = [(root / f"pred{i}.npy", root / f"target{i}.npy") for i in range(500)]
+        for pred, target in files:
+            labels = random.integers(classes, size=(6, 8), dtype=np.uint8).repeat(8, 0).repeat(8, 1)
+            np.save(pred, np.roll(labels, random.integers(4, size=2), (0, 1)))
+            np.save(target, [labels, np.roll(labels, 1, 1)])
+        options = f"--num-classes={classes}", f"--output={root / 'report.html'}"
+        argv = with_second_model(command(files, images, root, args.device, *options))
+        memory, size = peak_megabytes(argv, args.threads), (root / "report.html").stat().st_size / 1e6
+
+    # The time of the intervals depends only on the shapes. The rows are two models and two baselines.
+    shapes = (4, 2, 2, 2), (4, classes, 2, 2)
+    tallies = [
+        Tally(random.random((4, 3)), *(random.integers(1000, size=s) for s in shapes)) for _ in range(images)
+    ]
+    names = list(map(str, range(images)))
+    job = partial(comparison.compare, "image", names, None, ["a", "b"], names[:classes], tallies)
+    [timing] = harness.race({"intervals": job}, args.device, args.rounds).values()
+    harness.print_table(
+        ["images", "peak memory of the process (MB)", "intervals (ms)", "page (MB)"],
+        [[f"{images:,}", f"{memory:.1f}", timing, f"{size:.2f}"]],
+    )
+
+
 if __name__ == "__main__":
-    main()
+    harness.main(__doc__, start_up, score, compare, many_images)

@@ -16,12 +16,13 @@ from types import ModuleType
 from epr_torch import __version__
 from epr_torch._cli import console
 from epr_torch._cli.arguments import join_lists
-from epr_torch._cli.commands import bsds, demo, explain, score
+from epr_torch._cli.commands import bsds, compare, demo, explain, score
 from epr_torch._cli.errors import Status, UsageError, describe
 
 COMMANDS: dict[str, ModuleType] = {
     "demo": demo,
     "score": score,
+    "compare": compare,
     "explain": explain,
     "bsds": bsds,
 }
@@ -50,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(argv: Sequence[str]) -> int:
     try:
-        args = _parser().parse_args(join_lists(argv))
+        args = _parser().parse_args(join_lists(argv), argparse.Namespace(argv=argv))
     except SystemExit as stop:  # argparse has printed the help, the version or an error
         return int(stop.code or 0)
     return int(COMMANDS[args.command].run(args))

@@ -6,9 +6,11 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, get_args
 
-from epr_torch._cli.console import printable
+from epr_torch._cli.class_names import read_class_names
+from epr_torch._cli.console import counted, printable
 from epr_torch._cli.errors import UsageError, describe
 from epr_torch._options import (
     DEFAULT_ALPHA,
@@ -156,6 +158,23 @@ def add_shared(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) 
             parser.add_argument(flag, **definition)
 
 
+def add_classes(parser: argparse.ArgumentParser) -> None:
+    """Add the options that ask for each class's score."""
+    parser.add_argument(
+        "--num-classes",
+        dest="classes",
+        type=positive_integer,
+        metavar="N",
+        help="also score each class: the targets' labels are the classes 0 to N - 1",
+    )
+    parser.add_argument(
+        "--class-names",
+        type=Path,
+        metavar="FILE",
+        help="the same, with the names in this file: one a line, in the order of the labels",
+    )
+
+
 def join_lists(argv: Sequence[str]) -> list[str]:
     """Turn `--ignore-index -1 255` into `--ignore-index=-1,255`, and likewise for the other lists.
 
@@ -178,12 +197,25 @@ def ignored_colours(args: argparse.Namespace) -> list[str]:
     return sorted({item for item in args.ignore_index if isinstance(item, str)})
 
 
-def metric_options(args: argparse.Namespace) -> Options:
+def with_classes(args: argparse.Namespace) -> tuple[Options, list[str]]:
+    """The library's options, and the names of the classes if any were asked for."""
+    names = [printable(name) for name in read_class_names(args.class_names)] if args.class_names else []
+    if names and args.classes not in (None, len(names)):
+        raise UsageError(
+            f"--num-classes is {args.classes}, but {args.class_names} has {counted(len(names), 'name')}. Leave "
+            "--num-classes out, and list one name for each label."
+        )
+    count = len(names) or args.classes
+    options = metric_options(args, **({"num_classes": count} if count else {}))
+    return options, names or [str(label) for label in range(options.num_classes)]
+
+
+def metric_options(args: argparse.Namespace, **more: Any) -> Options:
     """The library's options among `args`. Thresholds and colours are not: they are applied in reading."""
     labels = [item for item in args.ignore_index if isinstance(item, int)]
     given = {name: value for name, value in vars(args).items() if name in DEFAULTS}
     try:
-        return parse_options(**given | {"ignore_index": labels, "threshold": None})
+        return parse_options(**given | more | {"ignore_index": labels, "threshold": None})
     except ValueError as error:
         raise UsageError(describe(error)) from None
 
@@ -193,4 +225,6 @@ def settings(args: argparse.Namespace, options: Options) -> dict[str, Any]:
     names = [flag[2:].replace("-", "_") for flag in _SHARED if flag != "--json"]
     values = vars(args) | {name: value for name, value in asdict(options).items() if name != "threshold"}
     shown = {name: values[name] for name in names if name in args} | {"ignore_colors": ignored_colours(args)}
+    if options.num_classes:
+        shown["num_classes"] = options.num_classes
     return {name: printable(value) if isinstance(value, str) else value for name, value in shown.items()}

@@ -49,6 +49,12 @@ def warn(message: str) -> None:
     note(f"warning: {message}")
 
 
+def warn_of_unscored(names: Sequence[str], unit: str) -> None:
+    if names:
+        count = counted(len(names), unit)
+        warn(f"Left {count} out of the mean, because no pair of pixels is labelled: {some(names)}.")
+
+
 @contextmanager
 def plain_warnings() -> Iterator[None]:
     """Show each Python warning as one line."""
@@ -71,10 +77,19 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str | int | float
         print("  ".join([name.ljust(first), *map(str.rjust, cells, others)]).rstrip())
 
 
+def print_paragraph(sentences: Iterable[str]) -> None:
+    """Print an empty line, and then each sentence on a line of its own."""
+    print("", *map(_encodable, sentences), sep="\n")
+
+
+def _encodable(text: str) -> str:
+    encoding = sys.stdout.encoding or "utf-8"
+    return printable(text).encode(encoding, "backslashreplace").decode(encoding)
+
+
 def _cell(value: str | int | float | None) -> str:
     if isinstance(value, str):
-        encoding = sys.stdout.encoding or "utf-8"
-        return printable(value).encode(encoding, "backslashreplace").decode(encoding)
+        return _encodable(value)
     if value is None:
         return "-"
     return f"{value:,}" if isinstance(value, int) else f"{value:.4f}"

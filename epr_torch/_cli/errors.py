@@ -24,15 +24,21 @@ class Problems:
     """The inputs that were not scored. Each is shown on standard error as soon as it is known."""
 
     def __init__(self) -> None:
-        self._found: list[tuple[str, str]] = []
+        self._found: set[tuple[str, str]] = set()
 
     def __len__(self) -> int:
         return len(self._found)
 
     def add(self, name: str, message: str) -> None:
         """Record that the image `name` was not scored, and why."""
-        console.error(f"{name}: {message}")
-        self._found.append((console.printable(name), console.printable(message)))
+        problem = console.printable(name), console.printable(message)
+        if problem not in self._found:
+            console.error(f"{name}: {message}")
+            self._found.add(problem)
+
+    @property
+    def names(self) -> set[str]:
+        return {name for name, _ in self._found}
 
     def as_json(self) -> list[dict[str, str]]:
         """A report's "errors", in order of name."""

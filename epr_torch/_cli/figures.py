@@ -23,6 +23,21 @@ def check_figure(path: Path, inputs: Iterable[str] = ()) -> None:
     """Refuse, before the work, a figure that could not be saved or drawn."""
     if path.suffix.lower() not in _FORMATS:
         raise UsageError(f"Cannot tell a picture format from {path}. End it in one of {', '.join(_FORMATS)}.")
+    _check_drawing(path, inputs)
+
+
+def check_page(path: Path, inputs: Iterable[str] = ()) -> None:
+    """The same for the page of a comparison."""
+    if not is_page(path):
+        raise UsageError(f"-o writes a web page, so end {path} in .html. For the figures, use --csv or --json.")
+    _check_drawing(path, inputs)
+
+
+def is_page(path: Path) -> bool:
+    return path.suffix.lower() in (".html", ".htm")
+
+
+def _check_drawing(path: Path, inputs: Iterable[str]) -> None:
     check_output(path, inputs)
     try:
         import_module("epr_torch.plot")

@@ -4,7 +4,7 @@ import os
 import unicodedata
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import chain, takewhile
 from pathlib import Path
 from posixpath import basename
@@ -34,7 +34,13 @@ class Pair(NamedTuple):
 
 
 def pair_files(
-    pred: Path, targets: Sequence[Path], problems: Problems, *, pred_suffix: str = "", target_suffix: str = ""
+    pred: Path,
+    targets: Sequence[Path],
+    problems: Problems,
+    *,
+    pred_suffix: str = "",
+    target_suffix: str = "",
+    warn: Callable[[str], None] = warn,
 ) -> list[Pair]:
     """Pair the predictions with their targets, in order of name. Those that cannot be are `problems`."""
     _check_kinds(pred, targets)
@@ -87,6 +93,22 @@ def pair_files(
         if absent := [pair.name for pair in pairs if partners[pair.name] not in folder]:
             warn(f"{path} lacks {counted(len(absent), 'image')}, scored with fewer annotators: {some(absent)}.")
     return pairs
+
+
+def find_photographs(folder: Path, names: Collection[str]) -> dict[str, str]:
+    """Each image's file in `folder`. Its name may have one more ending, such as _leftImg8bit or _0000."""
+    if len(names) == 1 and folder.is_file():
+        return dict.fromkeys(names, str(folder))
+    if not folder.is_dir():
+        raise UsageError(f"--images: {folder} is not a folder. Give the one that holds the photographs.")
+    listing = _walk(str(folder), "", frozenset(), Problems())
+    files = {_name(relative, "") or relative: path for relative, path in listing if format_of(relative)}
+    found: dict[str, str] = {}
+    for paths in ({name.rpartition("_")[0]: path for name, path in reversed(files.items())}, files):
+        found |= {name: paths[partner] for name, partner in _partners(names, paths).items()}
+    if missing := [name for name in names if name not in found]:
+        warn(f"{folder} has no photograph of {counted(len(missing), 'image')}: {some(missing)}.")
+    return found
 
 
 def format_of(path: str) -> Format | None:

@@ -46,6 +46,18 @@ from tests.cli.folders import ENVIRONMENT
         ("explain pred/a.png gt -o gt/b.png", "one of the inputs"),
         ("explain pred/a.png gt -o out.txt", "picture format"),
         ("demo -o nowhere/out.png", "Cannot write"),
+        ("demo -o nowhere/out.html", "Cannot write"),
+        ("score pred gt --num-classes 2000000", "--num-classes must be"),
+        ("score pred gt --class-names nowhere", "--class-names: nowhere: "),
+        ("compare pred gt", "required: --target"),
+        ("compare pred/a.png pred/b.png --target gt", "a.png, b.png have no image in common"),
+        ("compare pred --target gt -o out.png", "end out.png in .html"),
+        ("compare pred --target gt -o nowhere/out.html", "Cannot write"),
+        ("compare pred --target gt --csv gt/a.png", "one of the inputs"),
+        ("compare pred --target gt --images nowhere -o out.html", "nowhere is not a folder"),
+        ("compare pred --target gt --group (", "not a regular expression"),
+        ("compare pred --target gt --group .", "needs parentheses"),
+        ("compare pred --target gt --group ([ab])", "finds no group in c"),
     ],
 )
 def test_a_wrong_call_does_no_work(epr, monkeypatch, line, cause):
@@ -58,7 +70,7 @@ def test_a_wrong_call_does_no_work(epr, monkeypatch, line, cause):
     assert {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")} == before
 
 
-@pytest.mark.parametrize("command", ["demo", "score", "explain", "bsds"])
+@pytest.mark.parametrize("command", ["demo", "score", "compare", "explain", "bsds"])
 def test_help_has_examples_that_parse(epr, command):
     examples = re.findall(rf"^  epr ({command}[^>\n]*)", epr(f"{command} --help").out, re.MULTILINE)
     assert {_cli._parser().parse_args(example.split()).command for example in examples} == {command}
@@ -71,9 +83,10 @@ def test_a_window_meant_in_per_cent_warns(score):
 def test_help_and_wrong_calls_import_nothing_heavy():
     calls = ["--help", "--version", "bsds --help", "score pred", "score pred nowhere", "score pred gt --alpha 0"]
     calls += ["score pred gt --csv gt", "explain pred/a.png gt -o out.txt", "bsds pred nowhere", "demo -o out.txt"]
+    calls += ["compare pred --target gt -o out.txt"]
     script = (
         "import sys; from epr_torch._cli import main; codes = [int(main(call.split())) for call in sys.argv[1:]]\n"
         "print(codes, sorted({'torch', 'numpy', 'PIL', 'matplotlib', 'tqdm'} & set(sys.modules)))"
     )
     done = subprocess.run([sys.executable, "-c", script, *calls], capture_output=True, text=True, env=ENVIRONMENT)
-    assert done.stdout.splitlines()[-1] == "[0, 0, 0, 2, 2, 2, 2, 2, 2, 2] []"
+    assert done.stdout.splitlines()[-1] == "[0, 0, 0, 2, 2, 2, 2, 2, 2, 2, 2] []"

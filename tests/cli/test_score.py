@@ -84,13 +84,26 @@ def test_table_shows_the_mean_and_the_five_worst(epr, score):
         save(f"pred/{i}.png", labels(20 + i))
         save(f"gt/{i}.png", labels(30 + i))
     report, _ = score("pred gt")
-    header, mean, _, _, *worst = epr("score pred gt").out.splitlines()
+    header, mean, _, _, _, *worst = epr("score pred gt").out.splitlines()
     assert header.split() == ["EPR", "PR", "RPP", "RMM", "RPM", "balanced", "annotators"]
     assert mean.split() == ["mean", "of", "7", "images", *(f"{value:.4f}" for value in report["mean"].values())]
     assert [line.split() for line in worst] == [
         [image["name"], *(f"{image[key]:.4f}" for key in report["mean"]), "1"]
         for image in sorted(report["images"], key=lambda image: image["epr"])[:5]
     ]
+
+
+@pytest.mark.parametrize("pairs", ["awps", "all"])
+def test_the_table_has_the_score_of_one_region(epr, pairs):
+    targets = torch.stack([labels(10 + i) for i in range(3)])
+    floor = extended_probabilistic_rand(0 * targets, targets, pairs=pairs).item()
+    row = epr(f"score pred gt --pairs {pairs}").out.splitlines()[2]
+    assert row.split() == ["one", "region", f"{floor:.4f}", f"{(floor + 1) / 2:.4f}", "0.0000"]
+
+
+def test_several_target_folders_point_to_compare(epr):
+    assert "read as annotators. To compare models, run `epr compare" in epr("score pred pred gt").err
+    assert not epr("score pred/a.png pred/b.png gt/a.png").err
 
 
 def test_what_is_missing_is_null_and_left_out_of_the_mean(score):

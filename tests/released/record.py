@@ -73,6 +73,9 @@ COMMANDS = {
     "score_threshold": "score preds targets --threshold 1 --regions connected",
     # From 0.3.0
     "score_window": "score preds targets --window 5",
+    # From 0.4.0
+    "score_classes": "score preds targets --num-classes 5 --ignore-index 3",
+    "compare": "compare preds shifted --target targets --num-classes 5 --group (.)",
 }
 
 
@@ -127,10 +130,11 @@ def validate(callback):
 
 def report(command, folder):
     """A command's JSON on synthetic files, and its CSV if it has one."""
-    for name in ("preds", "targets", "results"):
+    for name in ("preds", "shifted", "targets", "results"):
         (folder / name).mkdir(exist_ok=True)
     for i, (logits, planes) in enumerate(zip(*batch(0), strict=True)):
         Image.fromarray(logits.argmax(0).byte().numpy()).save(folder / f"preds/{i}.png")
+        np.save(folder / f"shifted/{i}.npy", planes[0].roll(i - 1, 1).numpy())
         np.save(folder / f"targets/{i}.npy", planes.numpy())
         contours = np.zeros((43, 53))
         contours[:, 18::18], contours[12 + 2 * i :: 12], contours[:, 8] = 0.9, 0.5, 0.3
@@ -138,9 +142,9 @@ def report(command, folder):
     words = [str(folder / word) if (folder / word).is_dir() else word for word in command.split()]
     table = folder / "report.csv"
     with contextlib.redirect_stdout(io.StringIO()) as printed:
-        status = main([*words, "--json", *(["--csv", str(table)] if words[0] == "score" else [])])
+        status = main([*words, "--json", *(["--csv", str(table)] if words[0] != "bsds" else [])])
     assert status == 0
-    return printed.getvalue(), table.read_bytes() if words[0] == "score" else None
+    return printed.getvalue(), table.read_bytes() if words[0] != "bsds" else None
 
 
 def record(folder):

@@ -125,3 +125,10 @@ def test_a_report_keeps_its_keys_columns_and_values(path, tmp_path):
     if table:
         old = list(csv.reader(path.with_suffix(".csv").read_text().splitlines()))
         assert [row[: len(old[0])] for row in csv.reader(table.decode().splitlines())] == old
+
+
+@pytest.mark.parametrize("name", ["score_classes", "compare"])
+def test_a_report_with_classes_is_the_same_each_time(name, tmp_path):
+    text, table = record.report(record.COMMANDS[name], tmp_path)
+    assert '"merge"' in text
+    assert record.report(record.COMMANDS[name], tmp_path) == (text, table)

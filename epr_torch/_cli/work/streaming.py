@@ -10,8 +10,10 @@ import torch
 from tqdm import tqdm
 
 from epr_torch._cli.errors import Problems, describe, is_about_input
+from epr_torch._cli.models import Match
 from epr_torch._cli.pairing import Pair
 
+P = TypeVar("P", Pair, Match)
 T = TypeVar("T")
 
 # Each thread holds one image. Beyond a few, they only wait for each other's Python. Volumes are large, and one
@@ -20,8 +22,8 @@ _MAX_THREADS = {"image": 8, "volume": 2}
 
 
 def stream(
-    work: Callable[[Pair], T], pairs: Sequence[Pair], problems: Problems, unit: str = "image"
-) -> Iterator[tuple[Pair, T]]:
+    work: Callable[[P], T], pairs: Sequence[P], problems: Problems, unit: str = "image"
+) -> Iterator[tuple[P, T]]:
     """Yield each pair with `work(pair)`, behind a progress bar on a terminal.
 
     A pair with bad input goes to `problems`. `work` runs on PyTorch's number of threads, so it should both
@@ -53,7 +55,7 @@ class _Failure(str):
     """An error's message. The error itself would keep its image alive, through its traceback."""
 
 
-def _attempt(work: Callable[[Pair], T], pair: Pair) -> T | _Failure:
+def _attempt(work: Callable[[P], T], pair: P) -> T | _Failure:
     try:
         return work(pair)
     except Exception as error:
