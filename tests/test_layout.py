@@ -12,8 +12,8 @@ PACKAGE = Path(epr_torch.__file__).parent
 LAYERS = [
     {"_warnings", "_torch", "__version__"},
     {"_options"},
-    {"_inputs"},
     {"_awps"},
+    {"_inputs"},
     {"_backends"},
     {"_measures"},
     {"_state", "functional", "awps"},

@@ -31,6 +31,9 @@ class Batch(NamedTuple):
 def read_batch(preds: Maps, target: Maps, options: Options, memory: Memory | None = None) -> Batch:
     """Check a metric's input, and put it in the one form. A `Metric` passes its `memory`."""
     if memory and isinstance(preds, Tensor) and isinstance(target, Tensor) and memory.is_routine(preds, target):
+        if preds.is_floating_point():
+            preds = preds.detach()
+            slips.watch(preds, target, options, memory)
         return Batch(as_volumes(preds, options), as_volumes(target.unsqueeze(1), options), preds.device)
 
     maps, labels = as_images("preds", preds), as_images("target", target)
@@ -131,14 +134,14 @@ def _from_channels(preds: Tensor, size: Sequence[int], options: Options) -> Tens
     one_hot = options.input_format == "one-hot"
     if preds.shape[1] == 0:
         raise ValueError(
-            f"`preds` needs at least one channel, got shape {shapes.shape(preds)}. If it holds "
-            'object masks, and none was found, pass input_format="objects".'
+            f"`preds` needs at least one channel, got shape {shapes.shape(preds)}. For object masks, of which "
+            'there may be none, pass input_format="objects".'
         )
     if options.threshold is not None:
+        usual = 'Leave it out for class scores, or declare object masks with input_format="objects".'
         raise ValueError(
             f"`threshold` is for one channel, but `preds` of shape {shapes.shape(preds)} has {preds.shape[1]}. "
-            'Leave it out to take each pixel\'s highest class, or pass input_format="objects" if each channel is '
-            f"the mask of one object.{shapes.other_readings(preds, options)}"
+            + shapes.way_out(preds, options, usual)
         )
     if preds.is_floating_point():
         if one_hot and preds.shape[2:] == size:
@@ -146,14 +149,13 @@ def _from_channels(preds: Tensor, size: Sequence[int], options: Options) -> Tens
         if one_hot and options.validate_args and values.are_loose_masks(preds):
             raise ValueError(
                 f"`preds` of shape {shapes.shape(preds)} holds masks with gaps or overlaps, but upsample=True "
-                "needs class scores. Pass the logits, or resize the masks by nearest neighbour."
+                "needs class scores. Resize the masks by nearest neighbour."
             )
         return preds
     if not one_hot:
+        usual = f'Declare masks with input_format="one-hot" or input_format="objects"{shapes.or_volumes(options)}'
         raise ValueError(
-            f"`preds` of shape {shapes.shape(preds)} holds {preds.dtype}, so it is neither class scores, which "
-            'are floating, nor one label map per image. Pass input_format="one-hot" if its channels are classes, '
-            'or input_format="objects" if each is the mask of one object.'
-            f"{shapes.other_readings(preds, options)}"
+            f"`preds` of shape {shapes.shape(preds)} holds {preds.dtype}, so it is neither class scores (floats) "
+            f"nor one label map for each image. {shapes.way_out(preds, options, usual)}"
         )
     return values.from_one_hot("preds", preds.byte() if preds.dtype == torch.bool else preds, options)

@@ -19,5 +19,9 @@ class Contents(NamedTuple):
     """What the planes are, if the metadata says so and they are given as K all the same."""
     orientation: str = ""
     """Where the axes point, such as RAS."""
+    affine: "np.ndarray | None" = None
+    """From a voxel's index to its place in space."""
+    no_data: int | None = None
+    """The label of the pixels that the file declares to have no value."""
     note: str = ""
     """What to add to the warning about a lossy file."""

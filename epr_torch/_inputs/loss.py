@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from epr_torch._inputs.shapes import axes, other_readings, shape
+from epr_torch._inputs.shapes import axes, or_volumes, shape, way_out
 from epr_torch._inputs.tensors import plain, what_to_pass
 from epr_torch._options import Options
 from epr_torch._torch import under_torch_func
@@ -17,16 +17,15 @@ def read_scores(preds: Any, target: Any, options: Options) -> tuple[Tensor, list
     targets = list(target) if isinstance(target, (list, tuple)) else [target]
     for name, value in [("preds", preds), *[("target", annotations) for annotations in targets]]:
         if not isinstance(value, Tensor):
-            raise TypeError(
-                f"The loss takes `{name}` as a tensor, got {what_to_pass(name, value)} Pass arrays through "
-                "torch.from_numpy, and images of different sizes one by one."
-            )
+            raise TypeError(f"The loss takes `{name}` as a tensor, got {what_to_pass(name, value)}")
     preds, targets = plain(preds), [plain(annotations).detach() for annotations in targets]
     if preds.ndim != options.spatial_dims + 2 or preds.shape[1] == 0 or not preds.is_floating_point():
+        usual = "Pass the network's output without an argmax, and one channel as `preds[:, None]`."
+        if preds.ndim > options.spatial_dims + 2:
+            usual = f"Pass one head's logits{or_volumes(options)}"
         raise ValueError(
             f"The loss takes `preds` as floating (B, C, {axes(options)}) logits, got {preds.dtype} of shape "
-            f"{shape(preds)}. Pass the network's output without an argmax; one channel is `preds[:, None]`."
-            f"{other_readings(preds, options)}"
+            f"{shape(preds)}. {way_out(preds, options, usual)}"
         )
     if any(annotations.device != preds.device for annotations in targets):
         raise ValueError(

@@ -10,7 +10,7 @@ from torch import Tensor
 from epr_torch._inputs import values
 from epr_torch._inputs.labels import Images, as_signed
 from epr_torch._inputs.resizing import upsampled
-from epr_torch._inputs.shapes import axes, describe, other_readings, shape
+from epr_torch._inputs.shapes import axes, describe, or_volumes, shape, way_out
 from epr_torch._options import Options
 
 # How many mask pixels are read at a time: what a CPU's cache holds, or enough to keep a GPU busy.
@@ -22,10 +22,10 @@ def as_batches(preds: Images, target: Images, options: Options) -> tuple[Images,
     own, dims = axes(options), options.spatial_dims
     for name, side in (("preds", preds), ("target", target)):
         if isinstance(side, Tensor) and side.ndim == dims + 3:
+            usual = f"For SAM, score what `post_process_masks` returns{or_volumes(options)}"
             raise ValueError(
-                f"`{name}` of shape {shape(side)} has too many axes for a batch of (N, {own}) masks. If it is "
-                "SAM's `pred_masks`, pass multimask_output=False to the model, and score what "
-                f"`post_process_masks` returns.{other_readings(side, options)}"
+                f"`{name}` of shape {shape(side)} has too many axes for a batch of (N, {own}) masks. "
+                + way_out(side, options, usual)
             )
     extra = {side.ndim - dims if isinstance(side, Tensor) else None for side in (preds, target)}
     if isinstance(preds, Tensor) and isinstance(target, Tensor) and extra <= {0, 1}:
@@ -36,8 +36,7 @@ def as_batches(preds: Images, target: Images, options: Options) -> tuple[Images,
     if 0 in extra or (extra == {1, 2} and single) or len(preds) != len(target):
         raise ValueError(
             f"Cannot tell which masks belong to which image: `preds` has {describe(preds)}, and `target` has "
-            f"{describe(target)}. Put each side in a list with one item for each image, as in `[masks]` for one "
-            f"image. An item is a stack of (N, {own}) or (N, 1, {own}) masks, or an ({own}) label map."
+            f"{describe(target)}. Put each side in a list with one stack or label map for each image."
         )
     return without_channel("preds", preds, options), target
 
@@ -54,8 +53,8 @@ def without_channel(name: str, images: Images, options: Options) -> Images:
             )
         if image.ndim == options.spatial_dims + 2 and image.shape[1] != 1:
             raise ValueError(
-                f"`{name}[{i}]` of shape {shape(image)} holds {image.shape[1]} masks for each object. Keep one: "
-                "for SAM, pass multimask_output=False to the model, or take the mask with the best `iou_scores`."
+                f"`{name}[{i}]` of shape {shape(image)} holds {image.shape[1]} masks for each object. Keep one, "
+                "as SAM does with multimask_output=False."
             )
     return [image[:, 0] if image.ndim == options.spatial_dims + 2 else image for image in images]
 
@@ -115,16 +114,13 @@ def _check(name: str, stacks: Tensor, step: int, threshold: float | None) -> Non
     if threshold is not None:
         return
     if stacks.is_floating_point() and any(masks.frac().any() for masks in chunks):
-        way_out = "Threshold soft masks first, as in `masks > 0.5`."
+        how = "Threshold them, as in `masks > 0.5`."
         if name == "preds":
-            way_out = (
-                "Pass threshold=0.5 for probabilities, or threshold=0.0 for logits. If they are class scores, "
-                "pass their `argmax` over the classes."
-            )
-        raise ValueError(f"The object masks in `{name}` hold fractional values. {way_out}")
+            how = "Pass threshold=0.5 (0.0 for logits), or the `argmax` if they are class scores."
+        raise ValueError(f"The object masks in `{name}` hold fractional values. {how}")
     raise ValueError(
         f"Each object mask must hold 0 and one other value, but a mask in `{name}` holds more. Pass a label map "
-        "without an axis for the objects. Only a label map can mark unlabelled pixels."
+        "instead, which can also mark unlabelled pixels."
     )
 
 

@@ -1,30 +1,24 @@
 """What is refused for its shape or its device, before any value is read."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from epr_torch._inputs.labels import Images
+from epr_torch._inputs.labels import Images, image_shapes, tensors_of
 from epr_torch._inputs.resizing import can_upsample
 from epr_torch._options import Options
 from epr_torch._warnings import Message, format_message, named
 
 HOW_TO_DECLARE = format_message(
-    "Pass {one_hot} if each mask is a class, {objects} if each is an object (as SAM and COCO give them), or "
-    "{annotators} if each is another annotator's segmentation of the whole image.",
+    "Say what the masks are: {one_hot} for classes, {objects} or {annotators}.",
     one_hot=named("input_format", "one-hot"),
     objects=named("input_format", "objects"),
     annotators=named("input_format", "annotators"),
 )
-_UPSAMPLE = "A metric resizes logits for you if you pass upsample=True. For the loss, use F.interpolate first."
-_RESIZE = (
-    "Resize the prediction first: logits with F.interpolate, labels and masks by nearest neighbour. A metric's "
-    "upsample=True only enlarges class scores, or floating masks that have a `threshold`."
-)
-HOW_TO_MOVE_CHANNELS = (
-    "Drop a last axis of one channel, move classes or objects in front of the image's axes (`movedim`), and "
-    "turn colours into labels (`epr_torch.io.read_labels` does, for files)."
-)
+HOW_TO_REORDER = "The axes' order differs: transpose one side."
+_FOR_OBJECTS = 'For one mask for each object, pass input_format="objects".'
 
 
 def axes(options: Options) -> str:
@@ -32,14 +26,41 @@ def axes(options: Options) -> str:
     return "H, W" if options.spatial_dims == 2 else "D, H, W"
 
 
-def other_readings(tensor: Tensor, options: Options) -> str:
-    """The end of a refusal: what else a tensor with too many axes may be."""
-    volumes = " For volumes, pass spatial_dims=3." if options.spatial_dims == 2 else ""
-    return (
-        f" It looks channel-last. {HOW_TO_MOVE_CHANNELS}{volumes}"
-        if looks_channel_last(tensor, options)
-        else volumes
-    )
+def way_out(tensor: Tensor, options: Options, usual: str) -> str:
+    """The end of a refusal of this tensor's shape: the `usual` one, unless its channels seem to come last."""
+    if looks_channel_last(tensor, options) or _looks_panoptic(tensor, options):
+        return f"It looks channel-last. {how_to_move_channels(tensor, options)}"
+    return usual
+
+
+def or_volumes(options: Options) -> str:
+    """The last choice of a way out, for a tensor with one axis too many."""
+    return ", or pass spatial_dims=3 for volumes." if options.spatial_dims == 2 else "."
+
+
+def how_to_move_channels(tensor: Tensor, options: Options) -> str:
+    """The way out for a channel-last tensor, by what its last axis seems to hold."""
+    if tensor.shape[-1] == 1:
+        return "Drop the last axis."
+    if _looks_panoptic(tensor, options):
+        return (
+            "If it is torchmetrics' panoptic form, make one id of class and instance: "
+            "`x[..., 0].long() * 2**32 + x[..., 1]`."
+        )
+    if tensor.shape[-1] in (3, 4) and tensor.dtype == torch.uint8 and options.input_format == "index":
+        return "If it is a picture, turn colours into labels, as `epr_torch.io.read_labels` does for a file."
+    return "Move the last axis in front of the image's axes with `movedim`."
+
+
+def _looks_panoptic(tensor: Tensor, options: Options) -> bool:
+    are_integers = not tensor.is_floating_point() and tensor.dtype != torch.bool
+    has_pairs = tensor.ndim > options.spatial_dims and tensor.shape[-1] == 2 < tensor.shape[-2]
+    return are_integers and has_pairs and options.input_format == "index"
+
+
+def is_transposed(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Whether two sizes that differ have the same sides."""
+    return sorted(first) == sorted(second)
 
 
 def looks_channel_last(tensor: Tensor, options: Options) -> bool:
@@ -60,75 +81,92 @@ def check_preds(preds: Images, options: Options) -> None:
             if image.ndim - dims not in (0, 1):
                 raise ValueError(
                     f"Each item of a `preds` list must be ({own}) labels or (C, {own}) class scores, got "
-                    f"{describe(preds)}. If that is a model's whole output, such as its heads for deep "
-                    "supervision, pass the one that holds the final logits. If they are batches, join them with "
-                    f'torch.cat. For (N, 1, {own}) object masks, pass input_format="objects".'
-                    f"{other_readings(image, options)}"
+                    f"{describe(preds)}. {way_out(image, options, _how_to_unpack(preds, options))}"
                 )
     elif preds.ndim - dims not in (1, 2):
-        heads = " If it stacks heads for deep supervision, as DynUNet does, pass `preds[:, 0]`."
+        usual = "`rand_index` takes labelings of any shape."
+        if preds.ndim == dims + 3:
+            usual = f"Of stacked heads for deep supervision, take `preds[:, 0]`{or_volumes(options)}"
         raise ValueError(
             f"`preds` must be ({own}), (B, {own}), (B, C, {own}) or a list of images, got shape {shape(preds)}. "
-            f"`rand_index` takes labelings of any shape.{other_readings(preds, options)}"
-            + (heads if preds.ndim == dims + 3 else "")
+            + way_out(preds, options, usual)
         )
+
+
+def _how_to_unpack(preds: list[Tensor], options: Options) -> str:
+    shapes = {image.shape[1:] for image in preds}
+    if {sizes[: -options.spatial_dims] for sizes in shapes} == {(1,)}:
+        return _FOR_OBJECTS
+    if len(shapes) == 1:
+        return f"Join batches with torch.cat{or_volumes(options)}"
+    return f"Of a model's whole output, take the final logits{or_volumes(options)}"
 
 
 def check_target(target: Images, options: Options) -> None:
     """Refuse annotations that are neither a batch nor a list of images, or hold an empty image."""
-    own, dims = axes(options), options.spatial_dims
-    shapes = [image.shape for image in target] if isinstance(target, list) else [target.shape[1:]]
-    if any(len(sizes) - dims not in (0, 1) for sizes in shapes):
-        raise ValueError(
-            f"`target` must be (B, {own}), (B, K, {own}) for K annotators, or a list of ({own}) or (K, {own}) "
-            f"maps, got {describe(target)}. For one image, add the batch axis to both sides: `preds[None]`, "
-            f'`target[None]`. For a list of (N, 1, {own}) object masks, pass input_format="objects".'
-            f"{other_readings(target[0] if isinstance(target, list) else target, options)}"
-        )
-    if options.input_format == "objects":  # An image may hold no object.
-        shapes = [sizes[-dims:] for sizes in shapes]
-    # torch.empty(0, 0, 0) is still an empty batch.
-    if any(0 in (sizes if len(target) else sizes[:-dims]) for sizes in shapes):
-        raise ValueError(
-            f"Each image needs at least one pixel and one annotator, but `target` has {describe(target)}. "
-            'Leave empty images out of the batch. With input_format="objects", an image may hold no mask.'
-        )
+    dims = options.spatial_dims
+    for sizes in image_shapes(target):
+        if len(sizes) - dims not in (0, 1):
+            own, usual = axes(options), "For one image, add the batch axis: `preds[None]`, `target[None]`."
+            if len(sizes) > dims:
+                usual = f'Declare object masks with input_format="objects"{or_volumes(options)}'
+            raise ValueError(
+                f"`target` must be (B, {own}), (B, K, {own}) for K annotators, or a list of such images, got "
+                f"{describe(target)}. {way_out(tensors_of(target)[0], options, usual)}"
+            )
+        # torch.empty(0, 0, 0) is still an empty batch.
+        if 0 in sizes[-dims:] and len(target):
+            raise ValueError(
+                f"Each image needs one pixel or more, but `target` has {describe(target)}. Leave it out."
+            )
+        if 0 in sizes[:-dims] and options.input_format != "objects":
+            raise ValueError(
+                f"Each image needs one annotator or more, but `target` has {describe(target)}. {_FOR_OBJECTS}"
+            )
 
 
 def check_match(preds: Images, target: Images, options: Options) -> None:
     """Refuse sides that differ in their number of images, in an image's size, or in their device."""
-    own, dims = axes(options), options.spatial_dims
+    dims = options.spatial_dims
     if len(preds) != len(target):
+        usual = "Give both sides a batch axis."
+        if all(len(sizes) == dims for side in (preds, target) for sizes in image_shapes(side)):
+            usual = _FOR_OBJECTS
         raise ValueError(
-            f"`preds` and `target` must hold the same number of images, got {len(preds)} "
-            f"({describe(preds)}) and {len(target)} ({describe(target)}). For one image with K "
-            f"annotators, pass ({own}) and (K, {own}), or (1, {own}) and (1, K, {own}). For one mask "
-            'per object, pass input_format="objects".'
+            f"`preds` and `target` must hold the same number of images, got {len(preds)} ({describe(preds)}) "
+            f"and {len(target)} ({describe(target)}). {usual}"
         )
     both = isinstance(preds, Tensor) and isinstance(target, Tensor)
     pairs: Any = [(preds, target)] if both else zip(preds, target, strict=True)
-    devices, sides = set(), "height and width" if dims == 2 else "depth, height and width"
+    devices = set()
     for i, (image, annotations) in enumerate(pairs):
         if image.shape[-dims:] != annotations.shape[-dims:]:
             small = can_upsample(image.shape[both:], image.dtype, annotations.shape[-dims:], options)
             if not (small and options.upsample):
+                sides = "height and width" if dims == 2 else "depth, height and width"
                 raise ValueError(
-                    f"`preds` and `target` must have the same {sides} in their "
-                    f"last axes, got shapes {shape(image)} and {shape(annotations)}"
-                    f"{'' if both else f' for image {i}'}. {_resizing(image, annotations, small, options)}"
+                    f"`preds` and `target` must have the same {sides} in their last axes, got shapes "
+                    f"{shape(image)} and {shape(annotations)}{'' if both else f' for image {i}'}. "
+                    + _how_to_match(image, annotations, small, options)
                 )
         devices |= {image.device, annotations.device}
     if len(devices) > 1:
         raise ValueError(
             f"`preds` and `target` must be on one device, got {' and '.join(sorted(map(str, devices)))}. "
-            "Move them with `.to(device)`; NumPy arrays count as on the CPU."
+            "Move one with `.to(device)`."
         )
 
 
-def _resizing(preds: Tensor, target: Tensor, small: bool, options: Options) -> str:
-    if looks_channel_last(preds, options) or looks_channel_last(target, options):
-        return f"One of them looks channel-last. {HOW_TO_MOVE_CHANNELS}"
-    return _UPSAMPLE if small else _RESIZE
+def _how_to_match(preds: Tensor, target: Tensor, small: bool, options: Options) -> str:
+    if is_transposed(preds.shape[-options.spatial_dims :], target.shape[-options.spatial_dims :]):
+        return HOW_TO_REORDER
+    for name, side in (("preds", preds), ("target", target)):
+        if looks_channel_last(side, options) or _looks_panoptic(side, options):
+            return f"`{name}` looks channel-last. {how_to_move_channels(side, options)}"
+    if small:
+        return "Enlarge the logits with F.interpolate, as a metric does if you pass upsample=True."
+    reason = "upsample=True only enlarges class scores, so resize" if options.upsample else "Resize"
+    return f"{reason} the prediction first, labels and masks by nearest neighbour."
 
 
 def check_declared(preds: Images, target: Images, options: Options) -> None:
@@ -139,21 +177,18 @@ def check_declared(preds: Images, target: Images, options: Options) -> None:
                 check_declared(image[None], annotations[None], options)
         return
     has_channels = preds.ndim == options.spatial_dims + 2
-    if options.input_format == "one-hot":
-        if not has_channels and isinstance(target, Tensor) and target.ndim == preds.ndim:
-            raise ValueError(
-                f'With input_format="one-hot" the classes come after a batch axis, (B, C, {axes(options)}), but '
-                f"`preds` and `target` have shape {shape(target)}. Use `[None]` on one image's masks, or "
-                'input_format="index" for a batch of label maps.'
-            )
-    elif options.input_format == "index" and has_channels and preds.shape[1] > 1:
-        shapes = {image.shape for image in target} if isinstance(target, list) else {target.shape[1:]}
-        if {sizes[: -options.spatial_dims] for sizes in shapes} == {preds.shape[1:2]}:
-            raise ValueError(
-                f"`preds` of shape {shape(preds)} and `target` have the same number of channels, so they could be "
-                f"one-hot or multilabel. {HOW_TO_DECLARE} Multilabel masks are not supported."
-                f"{other_readings(preds, options)}"
-            )
+    is_batch = isinstance(target, Tensor) and target.ndim == preds.ndim
+    if options.input_format == "one-hot" and is_batch and not has_channels:
+        raise ValueError(
+            f'With input_format="one-hot" the classes come after a batch axis, (B, C, {axes(options)}), but '
+            f"`preds` and `target` have shape {shape(preds)}. Add that axis with `[None]`."
+        )
+    is_open = options.input_format == "index" and has_channels and preds.shape[1] > 1
+    if is_open and {sizes[: -options.spatial_dims] for sizes in image_shapes(target)} == {preds.shape[1:2]}:
+        raise ValueError(
+            f"`preds` of shape {shape(preds)} and `target` have the same number of channels, which is "
+            f"ambiguous. {way_out(preds, options, HOW_TO_DECLARE.removesuffix('.') + or_volumes(options))}"
+        )
 
 
 def shape(tensor: Tensor) -> tuple[int, ...]:

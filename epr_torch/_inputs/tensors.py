@@ -57,20 +57,19 @@ def what_to_pass(name: str, value: Any) -> str:
         if {"size", "counts"} <= set(keys):
             return "a run-length encoding. Decode it first, as `COCO.annToMask` of pycocotools does."
         return f"a {kind} with the keys {keys}. Pass the entry that holds {wanted}."
-    if isinstance(value, list) and not value:
-        return "an empty list. For an image without objects, pass a stack of no masks: `numpy.zeros((0, H, W))`."
+    if value is None or (isinstance(value, list) and not value):
+        return f"{value}. For an image without objects, pass an empty (0, H, W) stack: `torch.zeros((0, H, W))`."
     if isinstance(value, list) and all(isinstance(item, Mapping) and "segmentation" in item for item in value):
-        return (
-            "a list of dicts, as SAM's mask generator and COCO give them. Stack their masks, as in "
-            '`numpy.stack([m["segmentation"] for m in masks])`, or for COCO with `annToMask`.'
-        )
+        if not hasattr(value[0]["segmentation"], "shape"):
+            return "a list of COCO's annotations. Decode each with `COCO.annToMask`, and stack the masks."
+        return 'a list of dicts. Stack their masks: `numpy.stack([m["segmentation"] for m in masks])`.'
     if isinstance(value, (list, tuple)):
         items = [str(tuple(item.shape)) if hasattr(item, "shape") else type(item).__name__ for item in value[:6]]
         more = ", ..." if len(value) > 6 else ""
-        return (
-            f"a {kind} of [{', '.join(items)}{more}]. If that is a model's whole output, "
-            f"pass the item that holds {wanted}. Join masks with numpy.stack or torch.stack."
-        )
+        how = f"Of a model's whole output, pass the item that holds {wanted}."
+        if len(set(items)) == 1 and hasattr(value[0], "shape"):
+            how = "Join them with torch.stack or numpy.stack."
+        return f"a {kind} of [{', '.join(items)}{more}]. {how}"
     return f"{kind}. Convert it with `torch.as_tensor`."
 
 

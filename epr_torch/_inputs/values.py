@@ -15,9 +15,8 @@ from epr_torch._warnings import named
 NO_CLASS = -1
 
 _INSTEAD_OF_FRACTIONS = {
-    "preds": "If it is a single channel, pass threshold=0.0 for logits or threshold=0.5 for probabilities. "
-    "Class scores need a batch axis, and then an axis of two or more classes.",
-    "target": "Resize label maps by nearest neighbour, do not scale them to [0, 1], and threshold soft masks.",
+    "preds": "For one channel of scores, pass threshold=0.0 (logits) or threshold=0.5 (probabilities).",
+    "target": "Keep the labels as integers, and resize them only by nearest neighbour.",
 }
 
 
@@ -74,11 +73,8 @@ def from_one_hot(name: str, channels: Tensor, options: Options) -> Tensor:
     is_set = channels != 0
     if options.validate_args:
         if (is_set & (channels != 1)).any():
-            template = (
-                "must hold only 0 and 1 to be one-hot. Give unlabelled pixels a channel of their own, or leave "
-                "{option} out for label maps."
-            )
-            raise ValueError(about(name, channels, template, option=named("input_format")))
+            template = "must hold only 0 and 1 to be one-hot. Leave unlabelled pixels 0, and pass {ignore}."
+            raise ValueError(about(name, channels, template, ignore=named("ignore_index", NO_CLASS)))
         if (is_set.sum(1, dtype=torch.int32) > 1).any():
             raise _multilabel_refusal(name, channels)
     found, labels = is_set.view(torch.uint8).max(1)
@@ -88,10 +84,7 @@ def from_one_hot(name: str, channels: Tensor, options: Options) -> Tensor:
 def check_probabilities(probabilities: Tensor) -> None:
     """Refuse (B, C, ...) values that are not probabilities. NaN passes, and makes the loss NaN."""
     if flaw := flaw_as_probabilities(probabilities):
-        raise ValueError(
-            f"With from_logits=False, {flaw}. Pass from_logits=True for logits, or apply a softmax (a sigmoid to "
-            "one channel) first."
-        )
+        raise ValueError(f"With from_logits=False, {flaw}. For logits, pass from_logits=True.")
 
 
 def flaw_as_probabilities(values: Tensor) -> str | None:
@@ -112,19 +105,15 @@ def flaw_as_probabilities(values: Tensor) -> str | None:
 
 def nan_refusal(name: str) -> ValueError:
     """The error for a tensor that holds NaN."""
-    return ValueError(
-        f"`{name}` holds NaN, which is no label. Check the model for divergence; mark unlabelled "
-        "pixels of a target with an integer, and pass that as `ignore_index`."
-    )
+    how = "Check whether the model has diverged." if name == "preds" else "Give unlabelled pixels an integer."
+    return ValueError(f"`{name}` holds NaN, which is no label. {how}")
 
 
 def _multilabel_refusal(name: str, channels: Tensor) -> ValueError:
     template = (
-        "has pixels that are set in several channels. Multilabel masks are not supported: score each channel on "
-        "its own. If the channels are objects, pass {objects}, and if they are annotators, {annotators}."
+        "has pixels that are set in several channels. Multilabel masks must be scored one channel at a time."
     )
-    formats = {value: named("input_format", value) for value in ("objects", "annotators")}
-    return ValueError(about(name, channels, template, **formats))
+    return ValueError(about(name, channels, template))
 
 
 def _refuse_nan(name: str, values: Tensor) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from epr_torch._awps.rule import granularity_of
+from epr_torch._backends.choice import capturing
 from epr_torch._inputs import objects, slips
 from epr_torch._inputs.labels import Images
 from epr_torch._inputs.loss import read_scores
@@ -46,7 +47,9 @@ def _warn_of_slips(preds: Tensor, target: Images, options: Options, memory: Memo
 
 
 def _has_values(preds: Tensor) -> bool:
-    """Fake tensors have no values to read, and `make_fx` refuses to."""
+    """Fake tensors have no values to read, and neither `make_fx` nor a CUDA graph's capture may read any."""
+    if capturing(preds.device):
+        return False
     try:
         preds[(0,) * preds.ndim].item()
     except RuntimeError:

@@ -29,8 +29,7 @@ def as_maps(array: np.ndarray, spatial_dims: int = 2) -> np.ndarray:
     if array.shape[-1] == 1:
         return array[None, ..., 0]
     problem = (
-        f"holds an array of shape {array.shape}, which looks channel-last. Save colours as a PNG, "
-        f"class scores as their argmax, and K annotators or object masks as (K, {axes})."
+        f"holds an array of shape {array.shape}, which looks channel-last. Save labels as ({axes}) or (K, {axes})."
     )
     raise RefusedError(or_volume(problem, spatial_dims))
 
@@ -64,8 +63,8 @@ def as_labels(array: np.ndarray, *, fractions: bool = False) -> np.ndarray:
         if fractions:
             return _as_type(array, {2: np.float16, 4: np.float32}.get(array.itemsize, np.float64))
         raise RefusedError(
-            "holds fractional or infinite values, which are not labels. Take the argmax of class scores, or "
-            "threshold probabilities (--threshold or --target-threshold on the command line)."
+            "holds fractional or infinite values, which are not labels. Save their argmax, or give a threshold "
+            "(--threshold or --target-threshold on the command line)."
         )
     low, high = (0, 255) if array.dtype in (np.uint8, np.bool_) else (int(array.min()), int(array.max()))
     for dtype in _DTYPES:

@@ -75,5 +75,5 @@ def choose_key(keys: Collection[str], key: str | None) -> str:
 def refuse_pickle() -> NoReturn:
     raise RefusedError(
         "holds pickled objects (as every .pt file does), which are not loaded because they can run code. "
-        "Save a plain array with numpy.save(path, labels), or numpy.save(path, tensor.cpu().numpy())."
+        "Save a plain array with numpy.save(path, tensor.cpu().numpy())."
     )

@@ -34,15 +34,24 @@ def read_nifti(file: BinaryIO, request: Request) -> Contents:
     if min(shape) < 0 or header.get_data_offset() < kind.sizeof_hdr:
         raise ValueError("a header that does not describe its voxels")
     check_pixels(math.prod(shape), request.max_pixels)
-    voxels = np.asarray(nibabel.arrayproxy.ArrayProxy(stream, header, mmap=False))
+    proxy = nibabel.arrayproxy.ArrayProxy(stream, header, mmap=False)
+    voxels = np.asarray(proxy)
+    if (proxy.slope, proxy.inter) != (1, 0):
+        voxels = _whole_again(voxels, proxy.slope)
     stream.read(_TRAILING_BYTES)  # gzip compares its checksum at the end.
 
-    orientation = ""
+    if header["pixdim"][0] not in (-1, 1):  # The standard reads these as 1.
+        header["pixdim"][0] = 1
+    affine, orientation = header.get_best_affine(), ""
     if header["sform_code"] or header["qform_code"]:
-        if header["pixdim"][0] not in (-1, 1):  # The standard reads these as 1.
-            header["pixdim"][0] = 1
-        orientation = "".join(code or "?" for code in nibabel.aff2axcodes(header.get_best_affine()))
-    return Contents(_as_maps(voxels, request.spatial_dims), orientation=orientation)
+        orientation = "".join(code or "?" for code in nibabel.aff2axcodes(affine))
+    return Contents(_as_maps(voxels, request.spatial_dims), orientation=orientation, affine=affine)
+
+
+def _whole_again(scaled: np.ndarray, slope: float) -> np.ndarray:
+    """Labels that a writer spread over an integer type's range come back within half a step of whole numbers."""
+    whole = scaled.round()
+    return whole if np.abs(scaled - whole).max(initial=0) <= min(0.501 * abs(slope), 0.1) else scaled
 
 
 def _as_maps(voxels: np.ndarray, spatial_dims: int) -> np.ndarray:

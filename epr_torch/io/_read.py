@@ -11,7 +11,7 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, BinaryIO
 
 from epr_torch._inputs.contents import Contents
-from epr_torch._options import parse_options
+from epr_torch._options import Options
 from epr_torch.io._checks import MAX_PIXELS, RefusedError, reading, refuse_pickle
 from epr_torch.io._formats import FORMATS, Format, Request
 
@@ -61,10 +61,9 @@ def read_labels(
     if spatial_dims not in (2, 3):
         raise ValueError(f"`spatial_dims` must be 2 or 3, got {spatial_dims!r}.")
     contents = read_file(path, Request(max_pixels, key, int(spatial_dims)))
-    labels, options = torch.from_numpy(contents.values), parse_options(spatial_dims=int(spatial_dims))
-    for slip, message in slips.find(Given("file", [], [labels], options, file=contents)):
+    for slip, message in slips.find(Given("file", [], [], Options(), file=contents)):
         warnings.warn(f"{path}: {message}", slip.category, stacklevel=2)
-    return labels
+    return torch.from_numpy(contents.values)
 
 
 def read_file(path: str | os.PathLike[str], request: Request, *, fractions: bool = False) -> Contents:

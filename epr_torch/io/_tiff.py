@@ -11,12 +11,13 @@ from epr_torch._warnings import or_volume
 from epr_torch.io._arrays import stack
 from epr_torch.io._checks import RefusedError, check_parts, check_pixels
 from epr_torch.io._formats import Request
-from epr_torch.io._pixels import Picture, from_channels, greys, pack, refuse_channels
+from epr_torch.io._pixels import TRANSPARENT, Picture, from_channels, greys, pack, refuse_channels
 from epr_torch.io._tiff_samples import LOSSY, decode, stored_pixels
 from epr_torch.io._tiff_stacks import as_volumes, describe, stack_axes
 
 # The tags without which the pixels would be read differently.
 _NEEDED_TAGS = {254, 256, 257, 258, 259, 262, 266, 270, 273, 277, 278, 279, 284, 317, 322, 323, 324, 325, 338, 339}
+_GDAL_NODATA = 42113
 _UNSPECIFIED = 0  # An extra sample that is not alpha.
 _COLOURS = {PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.PALETTE: 1}
 _COLOURS |= {PHOTOMETRIC.MINISBLACK: 1, PHOTOMETRIC.MINISWHITE: 1}
@@ -33,6 +34,7 @@ def read_tiff(file: BinaryIO, request: Request) -> Contents:
         check_pixels(sum(map(stored_pixels, pages)) // 4, max(request.max_pixels, 2**24))
         axes = stack_axes(tiff, pages)
         samples = (decode(page) for page in pages)
+        declared = pages[0].tags.valueof(_GDAL_NODATA) if pages[0].shaped[-1] == 1 else None
         if request.spatial_dims == 3 and all(page.shaped[-1] >= 3 for page in pages) and _one_size(pages):
             # Whether colours are read as greys must not change from slice to slice.
             labels, palette = from_channels(np.concatenate(list(samples)))
@@ -43,10 +45,32 @@ def read_tiff(file: BinaryIO, request: Request) -> Contents:
             ]
     values, palettes = stack([picture.labels for picture in pictures]), [picture.palette for picture in pictures]
     lossy = any(page.compression in LOSSY for page in pages)
+    values, no_data = _with_no_data(values, declared)
     if request.spatial_dims == 2:
-        return Contents(values, palettes, lossy, describe(axes))
+        return Contents(values, palettes, lossy, describe(axes), no_data=no_data)
     order = as_volumes(np.arange(len(values)), axes)
-    return Contents(as_volumes(values, axes), [palettes[index] for index in order.flat], lossy)
+    return Contents(as_volumes(values, axes), [palettes[index] for index in order.flat], lossy, no_data=no_data)
+
+
+def _with_no_data(values: np.ndarray, declared: str | None) -> tuple[np.ndarray, int | None]:
+    """The values, and the label of GDAL's no-data pixels. Where their value is no label, they get -1."""
+    try:
+        number = float(str(declared).replace(",", "."))
+    except ValueError:
+        return values, None
+    if number.is_integer() and abs(number) < 2**63:
+        return values, int(number)
+    if values.dtype.kind != "f":
+        return values, None
+    with np.errstate(over="ignore"):  # The tag often holds float32's lowest number, rounded to a few digits.
+        missing = np.isclose(values, number, rtol=1e-5, atol=0, equal_nan=True)
+    if not missing.any():
+        return values, None
+    if (values == TRANSPARENT).any():
+        raise RefusedError(
+            f"holds both -1 and the no-data value {number:g}. Give no-data a whole number of its own."
+        )
+    return np.where(missing, TRANSPARENT, values), TRANSPARENT
 
 
 def _pages(tiff: TiffFile) -> list[TiffPage]:

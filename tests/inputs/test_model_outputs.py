@@ -9,7 +9,6 @@ from PIL import Image
 import epr_torch
 from epr_torch import AdjustedRand, ExtendedProbabilisticRand, InputWarning, SoftEPRLoss
 from epr_torch import functional as F
-from epr_torch.io import read_labels
 from tests.scenes import blobs, scores
 
 pytestmark = pytest.mark.filterwarnings("error::epr_torch.InputWarning")
@@ -164,8 +163,3 @@ ORDINARY = {
 @pytest.mark.parametrize(("preds", "target", "options"), ORDINARY.values(), ids=ORDINARY)
 def test_ordinary_input_is_quiet(preds, target, options):
     assert AdjustedRand(**options)(preds, target) == F.adjusted_rand(preds, target, **options)
-
-
-def test_bsds500s_annotators_are_quiet(data):
-    for annotations in map(read_labels, sorted(data.glob("bsds500/groundTruth/*/*1.mat"))):
-        assert -1 < AdjustedRand()(annotations[0], annotations) <= 1

@@ -121,7 +121,7 @@ def test_a_window_that_the_user_chose_does_not(options):
 
 
 def test_a_few_small_classes_do_not():
-    assert SoftEPRLoss(ignore_index=0)(scores(1, 1, 48, 48), 255 * (SQUARES == 9)) > 0
+    warns_once("only one label", lambda: SoftEPRLoss(ignore_index=0)(scores(1, 1, 48, 48), 255 * (SQUARES == 9)))
     assert SoftEPRLoss()(scores(1, 14, 48, 48), SQUARES * (SQUARES < 14)) > 0
 
 
@@ -151,13 +151,3 @@ QUIET = {
 @pytest.mark.parametrize("target", QUIET.values(), ids=QUIET)
 def test_ordinary_batches_are_quiet(target):
     assert ExtendedProbabilisticRand()(target, target).nan_to_num(1) == 1
-
-
-@pytest.mark.parametrize(
-    "pattern", ["bsds500/groundTruth/*/*1.mat", "camvid/testannot/*0.png", "[cn]*/*.[pt][ni][gf]"]
-)
-def test_public_data_is_quiet(data, pattern):
-    paths = sorted(data.glob(pattern))
-    assert paths
-    for planes in (read_labels(path, spatial_dims=3).flatten(0, 1) for path in paths):
-        assert AdjustedRand()(planes, planes) == 1

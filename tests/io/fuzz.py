@@ -20,12 +20,11 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse
-import torch
 from PIL import Image
 
 from epr_torch._inputs import slips
 from epr_torch._inputs.slips.given import Given
-from epr_torch._options import parse_options
+from epr_torch._options import Options
 from epr_torch.io._formats import Request
 from epr_torch.io._read import read_file
 from tests.io.files import LABELS, STACK, VOLUMES, WRITERS, cell, write, write_mat, write_tiff
@@ -87,8 +86,7 @@ def attempt(path, spatial_dims):
             raise
     else:
         assert contents.values.ndim == 1 + spatial_dims
-        options = parse_options(spatial_dims=spatial_dims)
-        list(slips.find(Given("file", [], [torch.from_numpy(contents.values)], options, file=contents)))
+        list(slips.find(Given("file", [], [], Options(), file=contents)))
 
 
 def main(cases=1000, seed=0):

@@ -55,3 +55,18 @@ def test_without_nibabel_the_refusal_says_what_to_install(path, monkeypatch):
     write_nifti(path, LABELS)
     monkeypatch.setitem(sys.modules, "nibabel", None)
     assert_refused(path, "pip install nibabel$")
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i2"])
+@pytest.mark.parametrize("highest", [1, 3, 14])
+def test_labels_that_nibabel_scaled_are_whole_again(path, dtype, highest):
+    labels = VOLUMES[0] % (highest + 1)
+    path.write_bytes(nibabel.Nifti1Image(labels.astype(float), None, dtype=dtype).to_bytes())
+    assert_reads(path, labels[None], spatial_dims=3)
+
+
+def test_scaled_probabilities_stay_fractions(path):
+    path.write_bytes(
+        nibabel.Nifti1Image(np.where(VOLUMES[0] > 9, 1, VOLUMES[0] / 200), None, dtype="u1").to_bytes()
+    )
+    assert_refused(path, "fractional", spatial_dims=3)

@@ -203,3 +203,13 @@ def test_a_colour_keeps_its_label_in_a_slice_that_is_all_grey(path):
     pixels[1, 0, 1] = 1, 0, 0
     write_tiff(path, pixels, photometric="rgb")
     assert_reads(path, [[[0x090909, 0x090909]], [[0x090909, 1]]], spatial_dims=3)
+
+
+@pytest.mark.parametrize("declared", ["nan", "-3.40282e+38", "-inf", "-9999.5"])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_no_data_that_is_no_label_is_minus_one(path, declared, dtype):
+    values = np.where(LABELS == 2, float(declared), LABELS).astype(dtype)
+    write_tiff(path, values, extratags=[(42113, "s", 0, declared)])
+    assert_reads(path, np.where(LABELS == 2, -1, LABELS.astype(int)))
+    write_tiff(path, values - (LABELS == 0), extratags=[(42113, "s", 0, declared)])
+    assert_refused(path, "both -1 and the no-data value")

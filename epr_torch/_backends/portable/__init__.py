@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from epr_torch._awps.components import component_sums
 from epr_torch._awps.rule import RegionSums, Rule
 from epr_torch._backends.contingency import Contingency, PairCounts
 from epr_torch._backends.contract import Backward, ClassScores, ClassTables, Counts, Request, SoftLoss
 from epr_torch._backends.portable import boxes, contingency, counts, labels, loss, pooled, soft
+from epr_torch._backends.portable.components import component_sums
 from epr_torch._backends.portable.tiles import Pairs
 from epr_torch._backends.ratios import fixed_scores
 from epr_torch._inputs.labels import by_image

@@ -19,6 +19,7 @@ from epr_torch._inputs import slips
 from epr_torch._inputs.annotations import as_annotations
 from epr_torch._inputs.contents import Contents
 from epr_torch._inputs.labels import is_kept
+from epr_torch._inputs.shapes import HOW_TO_REORDER, is_transposed
 from epr_torch._inputs.slips.given import Given, Memory
 from epr_torch._inputs.values import NO_CLASS
 from epr_torch._options import Options
@@ -65,7 +66,7 @@ class Reader:
         sides = {"--threshold": self._pred, "--target-threshold": self._target}
         used = {f"{flag} {side.threshold:g}": side for flag, side in sides.items() if side.threshold is not None}
         self._memory = Memory(above={flag: side.above for flag, side in used.items()})
-        self._paths_warned_of: dict[object, list[str]] = {}
+        self._paths_warned_of: dict[str, list[str]] = {}
         self._lock = Lock()
 
     def image(self, pair: Pair) -> Image:
@@ -80,22 +81,28 @@ class Reader:
             _check_match(*pred, *target)
         for path, contents in preds:
             self._check_file(path, contents, self._pred, files)
+        for path, contents in files:
+            self._check_file(path, contents, self._target, preds)
         maps = [
             self._label_maps(path, _thresholded(pred.values, self._pred), self._options) for path, pred in preds
         ]
-        annotations = self._annotations(files, preds)
+        annotations = self._annotations(files, maps)
         return [Image(labels[0].to(self._device), *annotations) for labels in maps]
 
     def target(self, path: str) -> tuple[Tensor, Options]:
         """One file's annotations, and the options to score them with."""
-        return self._annotations([(path, self._read(path, self._target))], [])
+        contents = self._read(path, self._target)
+        self._check_file(path, contents, self._target, [])
+        return self._annotations([(path, contents)], [])
 
     def warn_of_senseless_flags(self) -> None:
         """Call this after the last image."""
         for first, *others in self._paths_warned_of.values():
             if (more := len(others) + 1 - _FILES_NAMED) > 0:
                 console.warn(f"The warning about {first} holds for {console.counted(more, 'more file')}.")
-        for _, message in slips.find(Given("run", [], [], self._options, self._memory)):
+        self._memory.warned.update(self._paths_warned_of)
+        options = replace(self._options, ignore_index=(*self._options.ignore_index, *self._colours))
+        for _, message in slips.find(Given("run", [], [], options, self._memory)):
             console.warn(console.in_flags(message))
 
     def _read(self, path: str, side: _Side) -> Contents:
@@ -106,12 +113,10 @@ class Reader:
     def _prediction(self, path: str) -> Contents:
         pred = self._read(path, self._pred)
         if len(pred.values) > 1 and self._options.input_format not in _ONE_MAP:
-            slices = " If they are slices, pass --spatial-dims 3 to `epr score`."
-            volume = slices if self._options.spatial_dims == 2 else ""
+            slices = ", or --spatial-dims 3 for slices" if self._options.spatial_dims == 2 else ""
             raise ValueError(
-                f"{path}: holds {len(pred.values)} maps, but a prediction is one label map. Save the "
-                "argmax of class scores. Pass --input-format objects if each is the mask of one object, or "
-                f"--input-format one-hot if each is the mask of one class.{volume}"
+                f"{path}: holds {len(pred.values)} maps, but a prediction is one label map. Say what they are: "
+                f"--input-format objects, --input-format one-hot{slices}."
             )
         return pred
 
@@ -124,14 +129,12 @@ class Reader:
         """Where many files have the same slip, a few are named and the rest counted."""
         for slip, message in slips.find(given):
             with self._lock:
-                paths = self._paths_warned_of.setdefault(slip.check, [])
+                paths = self._paths_warned_of.setdefault(slip.check.__name__, [])
                 paths.append(path)
                 if len(paths) <= _FILES_NAMED:
                     console.warn(f"{path}: {console.in_flags(message)}")
 
-    def _annotations(self, files: list[File], preds: list[File]) -> tuple[Tensor, Options]:
-        for path, contents in files:
-            self._check_file(path, contents, self._target, preds)
+    def _annotations(self, files: list[File], predicted: list[Tensor]) -> tuple[Tensor, Options]:
         options = self._options
         if self._colours or self._target.threshold is not None:
             # A colour's label changes from file to file, and a threshold changes all. So a free one marks them.
@@ -143,14 +146,17 @@ class Reader:
         else:
             maps = [self._label_maps(path, contents.values, options) for path, contents in files]
         target = maps[0] if len(maps) == 1 else torch.cat(maps)
-        plain = replace(options, input_format="index") if options.input_format in _ONE_MAP else options
-        stack = target if options.spatial_dims == 3 else target[:, 0]
-        self._warn(files[0][0], Given("image", [], [stack], plain, self._memory, beside=files))
-        if (self._options.ignore_index or self._colours) and not (
-            self._memory.any_ignored and len(self._memory.labels) > 1
-        ):
-            self._survey(target, options)
+        self._check_image(files, predicted, target, options)
         return target.to(self._device), options
+
+    def _check_image(self, files: list[File], predicted: list[Tensor], target: Tensor, options: Options) -> None:
+        """Check (K, D, H, W) label maps, and remember their labels for the checks of the whole run."""
+        if options.input_format in _ONE_MAP:  # Whatever the files held, they are label maps now.
+            options = replace(options, input_format="index")
+        *preds, stack = (maps if options.spatial_dims == 3 else maps[:, 0] for maps in (*predicted, target))
+        given = Given("image", preds, [stack], options, self._memory, beside=files)
+        given.remember()
+        self._warn(files[0][0], given)
 
     def _relabelled(self, path: str, contents: Contents, options: Options) -> Tensor:
         """A target's maps after its threshold. All that is ignored gets the one label that `options` ignores."""
@@ -179,13 +185,6 @@ class Reader:
         except ValueError as error:
             raise ValueError(f"{path}: {console.in_flags(error)}") from None
 
-    def _survey(self, target: Tensor, options: Options) -> None:
-        kept = is_kept(target, options.ignore_index).numpy()
-        if not kept.all():
-            self._memory.any_ignored = True
-        if len(labels := target.numpy()[kept]):
-            self._memory.labels.update((int(labels.min()), int(labels.max())))
-
 
 def _thresholded(values: np.ndarray, side: _Side, kept: np.ndarray | bool = True) -> np.ndarray:
     if side.threshold is None:
@@ -200,13 +199,13 @@ def _check_match(pred_path: str, pred: Contents, path: str, target: Contents) ->
     if pred.orientation and target.orientation and pred.orientation != target.orientation:
         raise ValueError(
             f"The orientations differ: {pred_path} is {pred.orientation}, and {path} is {target.orientation}. "
-            "Reorient one, as with nibabel.as_closest_canonical on both. If only a header is wrong, save the "
-            "prediction with its target's affine."
+            "Reorient both with nibabel.as_closest_canonical."
         )
     if pred.values.shape[1:] != target.values.shape[1:]:
+        transposed = is_transposed(pred.values.shape[1:], target.values.shape[1:])
+        way_out = HOW_TO_REORDER if transposed else "Resize the prediction by nearest neighbour."
         raise ValueError(
-            f"The sizes differ: {pred_path} is {_size(pred)}, and {path} is {_size(target)}. "
-            "Resize the prediction by nearest neighbour."
+            f"The sizes differ: {pred_path} is {_size(pred)}, and {path} is {_size(target)}. {way_out}"
         )
 
 

@@ -7,17 +7,25 @@ and one way out. A false alarm is a fault too, so keep the test narrow.
 from collections.abc import Callable, Collection, Iterator
 from typing import Literal, NamedTuple
 
-from epr_torch._inputs.slips import files, labels, scores, shapes, stacks
-from epr_torch._inputs.slips.given import Given, Where
+from torch import Tensor
+
+from epr_torch._inputs.labels import tensors_of
+from epr_torch._inputs.slips import edges, files, labels, scores, shapes, stacks
+from epr_torch._inputs.slips.given import MANY_LABELS, Given, Memory, Where
+from epr_torch._inputs.slips.sampling import labels_in
+from epr_torch._options import Options
 from epr_torch._warnings import InputWarning, LossyFileWarning
 
-# What a check reads. All but the shapes wait for a GPU, so they hang on `validate_args`.
+# What a check reads. All but the shapes wait for a GPU, so `next_batch` offers them sparingly.
 Needs = Literal[
-    "shapes",  # and options: always there
-    "floats",  # labels that came as floats, which are read anyway
-    "sample",  # a few values: there in a module's first batch, and for a function on the CPU
-    "values",  # all of them: there in a module's first batch
+    "shapes",  # and the options
+    "floats",  # labels that came as floats, which a metric reads anyway
+    "values",  # all of them, in a module's first batch
+    "sample",  # all values of a module's first batches, or some rows of a function's input
+    "watch",  # the same, and some rows of each later batch of scores
 ]
+_FIRST_BATCHES = 4
+_RARELY = 16
 
 
 class Slip(NamedTuple):
@@ -32,23 +40,31 @@ class Slip(NamedTuple):
 SLIPS = (
     Slip(shapes.channel_last, "shapes", {"metric", "loss"}),
     Slip(shapes.masks_as_images, "shapes", {"metric"}),
+    Slip(shapes.letterboxed, "shapes", {"metric"}),
+    Slip(shapes.no_pair_fits, "shapes", {"metric", "loss", "image"}),
+    Slip(shapes.no_such_channel, "shapes", {"metric", "loss", "file"}),
     Slip(labels.rounded_ids, "floats", {"metric", "loss"}),
-    Slip(labels.void_as_region, "values", {"metric"}),
+    Slip(labels.void_as_region, "watch", {"metric", "loss", "run"}),
+    Slip(labels.swapped, "sample", {"metric", "run"}),
+    Slip(labels.one_label_left, "sample", {"metric", "loss", "run"}),
     Slip(labels.nothing_ignored, "values", {"run"}),
-    Slip(labels.one_label_left, "values", {"run"}),
     Slip(labels.small_regions, "values", {"loss"}),
+    Slip(edges.soft_labels, "sample", {"metric", "loss"}),
+    Slip(edges.soft_file, "values", {"file"}),
     Slip(stacks.objects_as_annotators, "sample", {"metric", "loss", "image"}),
-    Slip(stacks.colours_as_annotators, "values", {"metric"}),
+    Slip(stacks.colours_as_annotators, "values", {"metric", "loss"}),
     Slip(stacks.one_hot_as_images, "values", {"metric"}),
     Slip(stacks.binary_maps_as_images, "values", {"metric"}),
     Slip(scores.masks_as_class_scores, "values", {"metric"}),
     Slip(scores.probabilities_as_logits, "values", {"loss"}),
-    Slip(scores.threshold_for_logits, "values", {"metric"}),
+    Slip(scores.threshold_for_logits, "sample", {"metric"}),
+    Slip(scores.threshold_for_probabilities, "sample", {"metric", "file"}),
     Slip(scores.threshold_beyond_values, "values", {"run"}),
     Slip(files.lossy, "values", {"file"}, LossyFileWarning),
-    Slip(files.soft_edges, "values", {"file"}),
+    Slip(files.no_data, "values", {"file"}),
     Slip(files.pages_as_annotators, "values", {"file"}),
     Slip(files.one_orientation, "values", {"file"}),
+    Slip(files.other_grid, "values", {"file"}),
 )
 EVERYTHING: Collection[Needs] = {slip.needs for slip in SLIPS}
 
@@ -68,16 +84,39 @@ def warn_of(given: Given, offered: Collection[Needs]) -> None:
         given.memory.warn_once(slip.check.__name__, message)
 
 
+def watch(preds: Tensor, target: Tensor, options: Options, memory: Memory) -> None:
+    """The same for a metric's routine batch of class scores, in which only a new label can be a slip."""
+    memory.batches["routine"] = turn = memory.batches["routine"] + 1
+    is_open = options.validate_args and not options.num_classes  # With `num_classes`, a stray label is refused.
+    if is_open and (target.is_cpu or _is_worth_a_wait(options.ignore_index, turn)):
+        new = labels_in(target, turn).difference(memory.labels, options.ignore_index)
+        if new and len(memory.labels) < MANY_LABELS:
+            warn_of(Given("metric", preds, target, options, memory, turn), {"watch"})
+
+
 def next_batch(given: Given, in_module: bool) -> Collection[Needs]:
     """Count a batch, and say what the checks may read of it."""
     if not len(given.target) or given.device.type == "meta":
         return {"shapes"}
     number = given.memory.count(given) if in_module else 0
-    if number > 1:
+    given.turn = None if 0 < number <= _FIRST_BATCHES else number
+    if number >= _FIRST_BATCHES:
         given.memory.settle(given)
     if not given.options.validate_args:
         return {"shapes"}
     if number == 1:
         return EVERYTHING
-    floats: set[Needs] = {"shapes", "floats"} if given.where == "metric" else {"shapes"}
-    return floats | {"sample"} if not in_module and given.device.type == "cpu" else floats
+    offered: set[Needs] = {"shapes", "floats"} if given.where == "metric" else {"shapes"}
+    # A CUDA graph may capture a function, and a training loop should not be kept waiting for long.
+    may_wait = number > 0 and (given.where == "metric" or number <= _FIRST_BATCHES)
+    if given.device.type == "cpu" or (may_wait and _is_worth_a_wait(given.ignores, number)):
+        if number <= _FIRST_BATCHES:
+            offered |= {"sample", "watch"}
+        elif tensors_of(given.preds)[0].is_floating_point():
+            offered.add("watch")
+    return offered
+
+
+def _is_worth_a_wait(ignored: Collection[int], number: int) -> bool:
+    """Most slips are a forgotten `ignore_index`."""
+    return not ignored or number % _RARELY == 0

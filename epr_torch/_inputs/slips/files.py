@@ -3,11 +3,10 @@
 import numpy as np
 
 from epr_torch._inputs.slips.given import Given
-from epr_torch._warnings import or_volume
+from epr_torch._warnings import format_message, or_volume
 
-_SAMPLED_ROWS = 64
-_LEAST_CONTRAST = 64
-_LEAST_RAMPS = 3
+# As shares of a voxel.
+_SPACING_ROUNDED, _ORIGIN_ROUNDED = 1e-3, 0.05
 
 
 def lossy(given: Given) -> str | None:
@@ -38,45 +37,31 @@ def one_orientation(given: Given) -> str | None:
     return None
 
 
-def soft_edges(given: Given) -> str | None:
-    """Greys that are the ramps of anti-aliasing or of probabilities."""
-    file = given.file
-    if not file or not file.palettes or file.lossy or given.options.threshold is not None:
+def other_grid(given: Given) -> str | None:
+    """NIfTI files whose voxels lie elsewhere in space, by more than a header's rounding."""
+    if not given.file or (own := given.file.affine) is None or not len(given.preds):
         return None
-    if not _has_ramps(file.values):
+    spacing = np.linalg.norm(own[:3, :3], axis=0)
+    for path, other in given.beside:
+        if other.affine is None or other.orientation != given.file.orientation:
+            continue
+        gap = np.abs(own - other.affine)[:3]
+        differences = {
+            "spacing or tilt": (gap[:, :3] > _SPACING_ROUNDED * spacing).any(),
+            "origin": (gap[:, 3] > _ORIGIN_ROUNDED * spacing.min()).any(),
+        }
+        if what := " and ".join(name for name, differs in differences.items() if differs):
+            return (
+                f"has another {what} than {path}, but they are compared voxel by voxel. Resample it to that grid."
+            )
+    return None
+
+
+def no_data(given: Given) -> str | None:
+    """A target that holds the value which it declares to mean "no data"."""
+    if not given.file or not len(given.target) or (label := given.file.no_data) is None:
         return None
-    half = (int(file.values.min()) + int(file.values.max())) // 2
-    return (
-        "looks anti-aliased or like probabilities, and each of its greys is taken for a region. Threshold it: on "
-        f"the command line, --threshold {half} for a prediction, --target-threshold {half} for a target."
-    )
-
-
-def _has_ramps(values: np.ndarray) -> bool:
-    """Whether most greys lie mostly on slopes: between a darker and a lighter neighbour.
-
-    A region, however small or thin, is flat or stands out from its surroundings. Counting greys would not do,
-    since superpixels and instances have as many.
-    """
-    if min(values.shape[-2:]) < 3:
-        return False
-    rows = values.reshape(-1, values.shape[-1])
-    lows, highs = rows.min(1), rows.max(1)
-    low, high = int(lows.min()), int(highs.max())
-    if low < 0 or high >= 2**16 or high - low < _LEAST_CONTRAST:
-        return False
-    at = 1 + np.flatnonzero((lows != highs)[1:-1] | (lows[:-2] != lows[1:-1]))  # Rows on which something happens.
-    at = at[:: len(at) // _SAMPLED_ROWS + 1]
-    middle = rows[at, 1:-1]
-    around = np.stack([rows[at - 1, 1:-1], rows[at + 1, 1:-1], rows[at, :-2], rows[at, 2:]])
-    on_slope = middle[(around.min(0) < middle) & (middle < around.max(0))]
-    if len(on_slope) < _LEAST_RAMPS:
-        return False
-    areas, sloping = (np.bincount(x.ravel(), minlength=high + 1)[low + 1 : high] for x in (middle, on_slope))
-    ramps = np.count_nonzero(2 * sloping > areas)
-    if ramps < _LEAST_RAMPS or 2 * ramps <= np.count_nonzero(areas):
-        return False
-    if len(np.unique(middle)) == middle.size:  # Numbered pixels.
-        return False
-    # Noise has slopes everywhere too, but its neighbours differ as much as any two pixels.
-    return bool(np.diff(middle.astype(np.float32)).std() < middle.std())
+    if label in given.options.ignore_index or not (given.file.values == label).any():
+        return None
+    template = "its no-data pixels have the label {label}, which is scored as a region. {way_out}"
+    return format_message(template, label=label, way_out=given.how_to_ignore(label))

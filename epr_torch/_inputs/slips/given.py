@@ -12,11 +12,15 @@ from torch import Tensor
 from epr_torch._inputs.annotations import as_annotations
 from epr_torch._inputs.contents import Contents
 from epr_torch._inputs.labels import Images, image_shapes, tensors_of
+from epr_torch._inputs.slips.sampling import is_integer, labels_in
 from epr_torch._options import Options
-from epr_torch._warnings import warn
+from epr_torch._warnings import Message, format_message, named, warn
 
 # The command line checks each file, each image once its files are label maps, and at last the whole run.
 Where = Literal["metric", "loss", "file", "image", "run"]
+
+# More labels than this are no classes, and are not remembered.
+MANY_LABELS = 2**10
 
 
 @dataclass
@@ -25,12 +29,13 @@ class Memory:
 
     warned: set[str] = field(default_factory=set)
     batches: Counter[Any] = field(default_factory=Counter)
-    """How many came of each kind."""
+    """How many came of each kind. Routine ones are a kind of their own."""
     routine: Any = None
-    """The form of the label maps that need no more checks."""
+    """The form of the batches that need no more checks, but for those that watch."""
     labels: set[int] = field(default_factory=set)
-    """Of the targets, without the ignored ones."""
-    any_ignored: bool = False
+    """Those that were seen in the targets, without the ignored ones."""
+    ignored: set[int] = field(default_factory=set)
+    predicted: set[int] = field(default_factory=set)
     above: dict[str, set[bool]] = field(default_factory=dict)
     """For each threshold among the flags, whether values were above it."""
 
@@ -46,16 +51,17 @@ class Memory:
             self.warned.add(kind)
 
     def is_routine(self, preds: Tensor, target: Tensor) -> bool:
-        """Whether a batch is two tensors of label maps, just like some that had nothing left to check."""
+        """Whether a batch has the form of one that passed all checks, and was scored as it came."""
         return self.routine is not None and self.routine == (_form(preds), _form(target))
 
     def settle(self, given: "Given") -> None:
-        """Note a batch that has nothing left to check, if it is plain label maps that are scored as they are."""
+        """Note a batch's form, if it is integer label maps or class scores beside integer label maps."""
         preds, target, options = given.preds, given.target, given.options
-        if isinstance(preds, list) or isinstance(target, list) or options.input_format == "objects":
+        if isinstance(preds, list) or isinstance(target, list) or options.threshold is not None:
             return
-        are_integers = not any(side.is_floating_point() or side.dtype == torch.bool for side in (preds, target))
-        if are_integers and options.threshold is None and preds.ndim == target.ndim == options.spatial_dims + 1:
+        are_scores = given.channels > 1 and preds.is_floating_point()
+        are_labels = [is_integer(side) and side.ndim == options.spatial_dims + 1 for side in (preds, target)]
+        if options.input_format in ("index", "annotators") and (are_scores or are_labels[0]) and are_labels[1]:
             self.routine = _form(preds), _form(target)
 
     def count(self, given: "Given") -> int:
@@ -78,6 +84,8 @@ class Given:
     target: Images
     options: Options
     memory: Memory = field(default_factory=Memory)
+    turn: int | None = None
+    """Chooses the rows of a sample. With None it takes them all."""
     names: tuple[str, str] = ("preds", "target")
     file: Contents | None = None
     """The file that the one side came from."""
@@ -89,6 +97,11 @@ class Given:
     @property
     def device(self) -> torch.device:
         return (self.target if isinstance(self.target, Tensor) else self.target[0]).device
+
+    @property
+    def ignores(self) -> list[int]:
+        """The labels that the user has chosen to ignore, which the loss's default is not."""
+        return [label for label in self.options.ignore_index if label != -100 or self.where != "loss"]
 
     @property
     def first(self) -> Tensor:
@@ -107,7 +120,7 @@ class Given:
         dims = self.options.spatial_dims
         return any(shape[:-dims] > (1,) for shape in image_shapes(self.target))
 
-    @property
+    @cached_property
     def label_maps(self) -> tuple[Images, Images]:
         """The prediction and the target, each if its values are labels, and not masks or scores."""
         options = self.options
@@ -123,3 +136,32 @@ class Given:
     def annotations(self) -> Images:
         """The target as integer (K, D, H, W) label maps."""
         return as_annotations(self.target, replace(self.options, validate_args=False))
+
+    @cached_property
+    def labels(self) -> set[int]:
+        """The labels that are scored in this and earlier targets. It also adds to `memory.ignored`."""
+        found, memory = (
+            labels_in(maps if len(maps := self.label_maps[1]) else self.annotations, self.turn),
+            self.memory,
+        )
+        memory.ignored |= found.intersection(self.options.ignore_index)
+        if len(memory.labels) < MANY_LABELS:
+            memory.labels |= found.difference(self.options.ignore_index)
+        return memory.labels
+
+    @cached_property
+    def predicted(self) -> set[int]:
+        """The labels of this and earlier predictions. Empty for class scores and masks."""
+        if len(self.memory.predicted) < MANY_LABELS:
+            self.memory.predicted |= labels_in(self.label_maps[0], self.turn)
+        return self.memory.predicted
+
+    def remember(self) -> tuple[set[int], set[int]]:
+        """Add both sides' labels to the memory, whether or not a check asks for them."""
+        return self.labels, self.predicted
+
+    def how_to_ignore(self, label: int) -> Message:
+        """The way out for a label that should be ignored."""
+        template = "Add {label} to {option}." if self.ignores else "Pass {given} to leave those pixels out."
+        option, given = named("ignore_index"), named("ignore_index", label)
+        return format_message(template, label=label, option=option, given=given)

@@ -4,10 +4,17 @@ import math
 
 import torch
 
-from epr_torch._inputs.labels import tensors_of
-from epr_torch._inputs.slips.given import Given
+from epr_torch._inputs.labels import is_kept, tensors_of
+from epr_torch._inputs.slips.files import no_data
+from epr_torch._inputs.slips.given import MANY_LABELS, Given
+from epr_torch._inputs.slips.shapes import no_such_channel
 from epr_torch._options import DEFAULT_ALPHA
+from epr_torch._warnings import format_message, named
 
+_TARGET = format_message("`target`", "the target")
+# A few instance ids may lie beyond a model's channels too, but seldom one alone, and this far.
+_LOWEST_VOID, _FAR = 99, 32
+_USUAL_VOIDS = {*range(250, 256), 2**16 - 1, 2**24 - 1}
 # In CamVid, the mean connected component spans about 0.12 of an image's side, and the mean class 0.45.
 _SMALL_REGIONS = 0.25
 
@@ -25,44 +32,89 @@ def rounded_ids(given: Given) -> str | None:
 
 
 def void_as_region(given: Given) -> str | None:
-    """The usual marks of unlabelled pixels, where they stand apart from all other labels and are not ignored."""
-    for labels in tensors_of(given.target) if given.options.input_format == "index" else ():
-        if labels.dtype not in (torch.uint8, torch.int16, torch.int32, torch.int64):
-            continue
-        for void, most in ((-100, None), (255, given.channels - 1)):
-            if void in given.options.ignore_index or (void < 0 and labels.dtype == torch.uint8):
-                continue
-            is_void = labels == void
-            if not is_void.any():
-                continue
-            low, high = map(int, torch.aminmax(labels.masked_fill(is_void, 0)))
-            # Beside 0 alone, 255 is the foreground of a binary mask.
-            if low >= 0 and (most is None or 0 < high <= most < 200):
-                return (
-                    f"`target` holds the label {void}, which usually marks unlabelled pixels, but it is "
-                    f"scored as a region. Pass ignore_index={void} to leave those pixels out."
-                )
-    return None
+    """One label that is not ignored, and lies far from all the others, which are classes."""
+    options, memory = given.options, given.memory
+    are_masks = options.input_format == "objects" or (
+        options.input_format == "one-hot" and not len(given.label_maps[1])
+    )
+    # With `num_classes` such a label is refused.
+    if are_masks or options.num_classes or len(memory.labels) >= MANY_LABELS or no_data.__name__ in memory.warned:
+        return None
+    if len(labels := sorted(given.labels)) < 2:
+        return None
+    void = labels.pop(0 if labels[0] < 0 else -1)
+    if labels[0] < 0 or 0 <= void < _LOWEST_VOID or not _is_void(void, labels, given):
+        return None
+    template = "{target} holds the label {void}, far from its classes, and it is scored as a region. {way_out}"
+    return format_message(template, target=_TARGET, void=void, way_out=given.how_to_ignore(void))
 
 
-def nothing_ignored(given: Given) -> str | None:
-    """A label or a colour to ignore that no file holds."""
-    if given.memory.labels and not given.memory.any_ignored:
-        return (
-            "--ignore-index matches no pixel of any target. In colour masks, name the colour, as in "
-            "--ignore-index '#FFFFFF'."
-        )
-    return None
+def _is_void(void: int, others: list[int], given: Given) -> bool:
+    if given.where == "run" or len(given.label_maps[0]):
+        # Predicted labels only hint at the number of classes, so this takes one of the usual marks.
+        if not given.predicted or void in given.predicted or (void > 0 and void not in _USUAL_VOIDS):
+            return False
+        classes, are_several = max(max(given.predicted) + 1, _FAR), False
+    else:
+        classes, are_several = max(given.channels, 2), given.channels > 2
+    if void <= -_LOWEST_VOID:
+        return True
+    # Beside one other label it may be half of a binary mask: of 0 and 255, or of -1 and 1.
+    is_binary = others == [0] if void > 0 else len(others) == 1 and not are_several
+    if others[-1] >= classes or 0 < void < classes + _FAR or is_binary:
+        return False
+    if (others, void) == ([0, 1], 255) and len(given.target):  # Some masks may be set to 1, and others to 255.
+        return any((one == 1).any() and (one.long() == 255).any() for image in given.annotations for one in image)
+    return True
+
+
+def swapped(given: Given) -> str | None:
+    """An ignored label beyond all others that only the prediction holds. Not 0, which any prediction may use."""
+    if not given.ignores or not (given.where == "run" or len(given.label_maps[0])):
+        return None
+    if not given.labels or given.memory.ignored or len(given.predicted) < 3:
+        return None
+    others = given.predicted.difference(given.ignores) | given.labels
+    beyond = [n for n in given.ignores if n in given.predicted and not min(0, *others) <= n <= max(0, *others)]
+    if not beyond or not all(is_kept(maps, tuple(beyond)).all() for maps in tensors_of(given.annotations)):
+        return None
+    template = "Only {preds} holds the ignored label {label}, so the arguments may be swapped. Pass {target} last."
+    return format_message(
+        template, preds=format_message("`preds`", "the prediction"), label=beyond[0], target=_TARGET
+    )
 
 
 def one_label_left(given: Given) -> str | None:
     """Binary masks with one of their two labels ignored, so that no vote says "apart"."""
-    if given.memory.any_ignored and len(given.memory.labels) == 1:
-        return (
-            "--ignore-index leaves only one label in the targets, so a prediction of one region is perfect. "
-            "Leave it out for binary masks."
-        )
-    return None
+    if not given.ignores or (given.where != "run" and not _is_binary_task(given)):
+        return None
+    if len(given.labels) != 1 or not given.memory.ignored:
+        return None
+    template = (
+        "{option} leaves only one label in {target}, so a prediction of one region is perfect. "
+        "Leave it out for binary masks."
+    )
+    return format_message(template, option=named("ignore_index"), target=_TARGET)
+
+
+def _is_binary_task(given: Given) -> bool:
+    """Whether one batch tells that much. Background beside a void, in a task of any kind, must not pass."""
+    if given.options.input_format == "objects" or given.channels > 2:
+        return False
+    if not len(given.label_maps[0]):
+        return any(label in (0, 1) for label in given.ignores) and given.labels <= {0, 1, 255}
+    both = given.labels | given.memory.ignored
+    if both not in ({0, 1}, {0, 255}):
+        return False
+    return given.predicted <= both and given.memory.ignored <= {0, 1} | given.predicted
+
+
+def nothing_ignored(given: Given) -> str | None:
+    """A label or a colour to ignore that no file holds, unless another warning says why."""
+    explained = no_such_channel.__name__ in given.memory.warned or swapped(given)
+    if not given.ignores or not given.labels or given.memory.ignored or explained:
+        return None
+    return "--ignore-index matches no pixel of any target. In colour masks, name the colour, as in '#FFFFFF'."
 
 
 def small_regions(given: Given) -> str | None:

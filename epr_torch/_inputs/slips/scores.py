@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor
 
+from epr_torch._inputs.labels import tensors_of
 from epr_torch._inputs.slips.given import Given
+from epr_torch._inputs.slips.sampling import rows
 from epr_torch._inputs.values import are_loose_masks, flaw_as_probabilities
+from epr_torch._warnings import format_message, named
 
 
 def masks_as_class_scores(given: Given) -> str | None:
@@ -37,7 +40,7 @@ def probabilities_as_logits(given: Given) -> str | None:
 def threshold_for_logits(given: Given) -> str | None:
     """Probabilities under the threshold that suits logits."""
     threshold = given.options.threshold
-    if threshold is None or threshold > 0 or not (preds := given.first).is_floating_point() or not preds.numel():
+    if threshold is None or threshold > 0 or (preds := _sampled_floats(given)) is None:
         return None
     if _fills_zero_to_one(preds) and ((preds > 0) & (preds < 1)).any():
         return (
@@ -45,6 +48,26 @@ def threshold_for_logits(given: Given) -> str | None:
             "Pass threshold=0.5."
         )
     return None
+
+
+def threshold_for_probabilities(given: Given) -> str | None:
+    """Logits under the threshold that suits probabilities."""
+    if given.options.threshold != 0.5 or (preds := _sampled_floats(given)) is None:
+        return None
+    # Bicubic resizing takes probabilities a little below 0, and -1 stands for background or for no data.
+    if not preds.amin() < -0.25 or not ((preds < -0.25) & (preds != -1)).any():
+        return None
+    template = (
+        "{preds} holds negative values, as logits do, and {wrong} moves their borders. Pass {right} for logits."
+    )
+    subject = format_message("`preds`", "the prediction")
+    return format_message(template, preds=subject, wrong=named("threshold", 0.5), right=named("threshold", 0.0))
+
+
+def _sampled_floats(given: Given) -> Tensor | None:
+    """Of the first prediction that has any, since an image may have no object."""
+    floats = (preds for preds in tensors_of(given.preds) if preds.is_floating_point() and preds.numel())
+    return next((rows(preds, given.turn) for preds in floats), None)
 
 
 def threshold_beyond_values(given: Given) -> str | None:
