@@ -90,6 +90,10 @@ class EPRCallback(Callback):
         self._class_names = checked_class_names(class_names, self._template, f"val/{self._name}")
         self._log_worst = int(log_worst)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the epoch, which holds the loaders, and whose classes a stored pickle must not name."""
+        return vars(self) | {"_tallies": []}
+
     @property
     def state_key(self) -> str:
         return f"{type(self).__qualname__}{{'name': {self._name!r}}}"
@@ -129,8 +133,7 @@ class EPRCallback(Callback):
             self._log(trainer, pl_module, metric)
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
-        tallies = self._tallies
-        del self._tallies  # so that pickles do not name their class
+        tallies, self._tallies = self._tallies, []
         # No sooner: until here, a process without a batch has yet to join the others in `compute`.
         refuse_if_all_skipped(tallies, trainer)
         if trainer.sanity_checking or trainer.fast_dev_run:

@@ -1,6 +1,8 @@
 """EPRCallback's `log_worst`: which images it keeps, and what it draws of them."""
 
+import copy
 import gc
+import pickle
 import sys
 import weakref
 
@@ -8,6 +10,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from PIL import Image
+from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, DistributedSampler
 
 import epr_torch
@@ -171,11 +174,44 @@ def test_only_the_worst_are_kept_as_copies_of_labels_and_nothing_is_counted_twic
         assert torch.equal(picture.photograph[..., 0], TARGET[i] / 4)
 
 
-def test_without_log_worst_no_score_is_read_before_the_loader_ends(monkeypatch):
-    computed, compute = [], ClasswiseEPR.compute
-    monkeypatch.setattr(ClasswiseEPR, "compute", lambda self: computed.append(self.update_count) or compute(self))
-    validate(EPRCallback(metric=ClasswiseEPR(4)), loader(range(6)))
-    assert computed == [3]
+class Waits(TorchFunctionMode):
+    """Counts the calls that would wait for a device."""
+
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.count += getattr(func, "__name__", "") in ("item", "tolist", "cpu", "numpy", "__bool__", "__float__")
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("log_worst", [0, 1])
+def test_only_log_worst_adds_a_wait_to_those_of_the_metric(log_worst, drawn):
+    metric, own, bare = ClasswiseEPR(4, average="none", validate_args=False), Waits(), Waits()
+
+    class Watched(EPRCallback):
+        def on_validation_batch_end(self, *given):
+            with own:
+                super().on_validation_batch_end(*given)
+
+    validate(Watched(metric=metric, log_worst=log_worst), loader(range(6)))
+    with bare:
+        for batch in loader(range(6)):
+            metric.update(*batch)
+    assert (own.count > bare.count) == bool(log_worst)
+
+
+def test_it_can_be_pickled_in_the_middle_of_an_epoch(drawn):
+    callback, stored = EPRCallback(log_worst=1), []
+
+    def step(module, preds, target):
+        copied = copy.copy(callback)
+        del copied.log, copied.log_dict  # the model's, which Lightning attaches
+        stored.append(pickle.dumps(copied))
+        return {"preds": preds, "target": target}
+
+    validate(callback, loader(range(4)), step)
+    assert b"epr_torch.lightning._" not in stored[-1]
+    assert validate(pickle.loads(stored[-1]), loader([5])) == [{"val/epr": epr([5])}]
 
 
 DATA = dataset(range(9))
