@@ -40,7 +40,7 @@ def named(option: str, value: object = None) -> Message:
 
 def or_volume(problem: str, spatial_dims: int = 2) -> str:
     """A problem, and how to read the file as a volume unless it already is."""
-    flags = "{problem} To read a volume, pass --spatial-dims 3 to `epr score`."
+    flags = "{problem} To read a volume, pass --spatial-dims 3."
     python = "{problem} To read a volume, pass spatial_dims=3."
     return format_message(python, flags, problem=problem) if spatial_dims == 2 else problem
 

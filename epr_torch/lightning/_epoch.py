@@ -31,7 +31,7 @@ class Tally:
         self._memory = vars(self.metric)["_memory"] = Memory.of(template)
         self.worst = Worst(log_worst, template) if log_worst else None
         self.metric._counted = [] if log_worst else None
-        self._samples = Samples(loaders, trainer.global_rank if trainer.world_size > 1 else None)
+        self._samples = Samples(loaders, trainer)
         self._padding: Padding | None = None
         with self._warning_of_unknown_padding():
             self._padding = find_padding(loaders)

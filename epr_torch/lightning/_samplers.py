@@ -18,25 +18,29 @@ class Sample(NamedTuple):
 
     numbers: tuple[int, ...]
     words: tuple[str, ...] = ("sample",)
+    process: tuple[int, ...] = ()
+    """The rank, if the numbers may mean another image on another process."""
 
     def __str__(self) -> str:
-        return " ".join(f"{word} {number}" for word, number in zip(self.words, self.numbers, strict=True))
+        parts = [f"{word} {number}" for word, number in zip(self.words, self.numbers, strict=True)]
+        return " ".join([*(f"process {rank}" for rank in self.process), *parts])
 
 
 class Samples:
     """Names the images of one pass through loaders that are read side by side. Usually there is one loader."""
 
-    def __init__(self, loaders: Sequence[Any], process: int | None) -> None:
-        self._loaders, self._process = loaders, process
+    def __init__(self, loaders: Sequence[Any], trainer: Any) -> None:
+        self._loaders = loaders
+        self._process = (trainer.global_rank,) if trainer.world_size > 1 else ()
 
     def of_batch(self, batch_idx: int, images: int) -> list[Sample]:
         """One for each image that the step made of a batch."""
         indices = self._indices[batch_idx] if batch_idx < len(self._indices) else []
         if len(indices) == images and all(isinstance(index, Integral) for index in indices):
-            return [Sample((int(index),)) for index in indices]
-        if self._process is None:
-            return [Sample((batch_idx, i), ("batch", "image")) for i in range(images)]
-        return [Sample((self._process, batch_idx, i), ("process", "batch", "image")) for i in range(images)]
+            # Under any other sampler, each process may have a data set of its own.
+            is_shared = isinstance(samplers_of(self._loaders[0])[0], DistributedSampler)
+            return [Sample((int(index),), process=() if is_shared else self._process) for index in indices]
+        return [Sample((batch_idx, i), ("batch", "image"), self._process) for i in range(images)]
 
     @cached_property
     def _indices(self) -> list[list[Any]]:

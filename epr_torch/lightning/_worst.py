@@ -32,7 +32,7 @@ class Worst:
     def __init__(self, count: int, metric: ExactMetric) -> None:
         self._count, self._options, self._memory = count, metric._options, Memory.of(metric)
         self._scores_of, self._sign = scores_alone(metric), 1 if metric.higher_is_better else -1
-        if isinstance(metric, ClasswiseEPR):  # The plain map would hide the small classes that lower its score.
+        if isinstance(metric, ClasswiseEPR):  # Each class's score is a balanced EPR.
             self._options = replace(self._options, balanced=True)
         self._images: dict[Sample, _Image] = {}
 
@@ -53,7 +53,12 @@ class Worst:
     def pictures(self, trainer: Any, key: str) -> list[Picture]:
         """The worst of all processes, the very worst first. Every process calls this, and draws its own."""
         shares = [trainer.strategy.broadcast(self._scores(), process) for process in range(trainer.world_size)]
-        owners = {sample: process for process, share in enumerate(shares) for sample in share}
+        # The same score in the same place is the same image: several processes may read all of the data.
+        distinct: dict[Any, tuple[Sample, int]] = {}
+        for process, share in enumerate(shares):
+            for sample, score in share.items():
+                distinct.setdefault((score, sample._replace(process=())), (sample, process))
+        owners = dict(distinct.values())
         worst = self._worst_of({sample: shares[owner][sample] for sample, owner in owners.items()})
         mine = {
             sample: self._picture(sample, key, trainer.strategy.root_device)

@@ -71,9 +71,8 @@ def draw_heading(figure: Figure, title: str, detail: str) -> None:
 
 def png_with_caption(figure: Figure, caption: str) -> bytes:
     """The figure as a PNG, with one more line above its heading."""
-    figure.text(
-        0.5, 1, caption, ha="center", va="bottom", fontsize=20, fontweight="bold", color=_INK, parse_math=False
-    )
+    size = min(20, 115 * _WIDTH / len(caption))  # A long one must still fit.
+    figure.text(0.5, 1, caption, ha="center", va="bottom", size=size, weight="bold", color=_INK, parse_math=False)
     content, whole = io.BytesIO(), Bbox.from_bounds(0, 0, _WIDTH, figure.get_figheight() + _CAPTION)
     figure.savefig(content, format="png", dpi=100, bbox_inches=whole)
     return content.getvalue()

@@ -116,10 +116,10 @@ def check_each_class_is_scored_over_all_processes(rank, folder):
         assert (list(results.values()), caught) == ([macro.item(), *each.tolist()], [])
 
 
-def captions_of_the_worst(folder, images, count):
+def captions_of_the_worst(folder, images, count, **options):
     """Those in the files, in order. A second process that wrote would have made a second folder."""
     with recorded_pictures():
-        run = two(L, EPRCallback(log_worst=count), default_root_dir=folder)
+        run = two(L, EPRCallback(log_worst=count), default_root_dir=folder, **options)
         run.validate(model(L), images, verbose=False)
     run.strategy.barrier()
     return [path.read_text() for path in sorted(folder.rglob("*.png"))]
@@ -135,6 +135,13 @@ def check_the_worst_of_all_are_written_once_by_their_indices(rank, folder):
 def check_the_process_that_writes_may_have_no_image(rank, folder):
     captions = captions_of_the_worst(folder / "stream", DataLoader(Stream([[], [0, 1, 2]][rank])), 2)
     assert captions == [f"process 1 batch {i} image 0: val/epr {epr([i]):.3f}" for i in worst(range(3), 2)]
+
+
+def check_processes_may_have_their_own_data_or_all_of_it(rank, folder):
+    own = captions_of_the_worst(folder / "own", loader([2 * rank, 2 * rank + 1]), 4, use_distributed_sampler=False)
+    assert own == [f"process {i // 2} sample {i % 2}: val/epr {epr([i]):.3f}" for i in worst(range(4), 4)]
+    same = captions_of_the_worst(folder / "same", loader(range(3)), 2, use_distributed_sampler=False)
+    assert same == [f"process 0 sample {i}: val/epr {epr([i]):.3f}" for i in worst(range(3), 2)]
 
 
 def check_self_log(rank, folder):

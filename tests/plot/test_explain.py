@@ -4,10 +4,11 @@ import matplotlib as mpl
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 from epr_torch import awps
 from epr_torch.functional import disagreement_map, epr_terms, extended_probabilistic_rand
-from epr_torch.plot import _pictures, explain
+from epr_torch.plot import _figure, _pictures, explain
 from tests.scenes import blobs, scores
 
 
@@ -269,3 +270,12 @@ def test_a_volume_of_one_slice_is_drawn_as_its_image(figure, axis):
 
 def test_a_perfect_volume_has_no_worst_slice():
     assert explain(blobs(5, 8, 8), blobs(5, 8, 8), spatial_dims=3).get_suptitle() == "EPR 1.000, at slice 2"
+
+
+def test_a_long_caption_fits_above_the_heading():
+    caption = "process 12 batch 1234 image 10: test/adapted_rand_error/dataloader_idx_1 0.123"
+    ink = np.array(Image.open(io.BytesIO(_figure.png_with_caption(explain(*PAIR), caption))).convert("L")) < 128
+    columns = ink[:45].any(0)
+    assert columns.any()
+    assert not columns[:5].any()
+    assert not columns[-5:].any()
