@@ -52,6 +52,7 @@ def test_forms_of_labels(form):
     assert epr(form(PREDS), TARGET) == epr(PREDS, form(TARGET)) == expected()
 
 
+@pytest.mark.filterwarnings("ignore:.*leaves only one label")
 def test_bools_whatever_byte_stands_for_true():
     target = ((TARGET > 1).numpy() * np.uint8(255)).view(bool)  # as Pillow makes them
     assert epr(PREDS > 0, target, ignore_index=1) == expected(PREDS > 0, TARGET > 1, (1,))

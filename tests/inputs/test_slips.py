@@ -9,6 +9,7 @@ from epr_torch import AdjustedRand, ClasswiseEPR, ExtendedProbabilisticRand, Inp
 from epr_torch import functional as F
 from epr_torch._inputs import slips
 from epr_torch._inputs.slips import given, sampling
+from epr_torch._options import parse_options
 from tests.scenes import blobs, scores
 
 pytestmark = pytest.mark.filterwarnings("error::epr_torch.InputWarning")
@@ -236,6 +237,22 @@ def test_without_validation_the_checks_read_nothing(where, preds, target, option
     monkeypatch.setattr(slips, "find", find)
     for score in where:
         score(preds, target, validate_args=False, **options)
+
+
+@pytest.mark.parametrize(
+    ("where", "ignore_index", "batches"),
+    [
+        ("metric", (), [*range(1, 34)]),
+        ("metric", (255,), [1, 16, 32]),
+        ("loss", (-100,), [1, 2, 3, 4]),
+        ("loss", (255,), [1]),
+    ],
+)
+def test_which_batches_would_wait_for_a_gpu(where, ignore_index, batches, monkeypatch):
+    monkeypatch.setattr(given.Given, "device", torch.device("cuda"))
+    batch = given.Given(where, LOGITS, TARGET, parse_options(ignore_index=ignore_index))
+    assert slips.next_batch(batch, in_module=False) <= {"shapes", "floats"}
+    assert [n for n in range(1, 34) if "watch" in slips.next_batch(batch, in_module=True)] == batches
 
 
 def test_label_maps_of_a_known_form_skip_the_checks_and_others_do_not(monkeypatch):
