@@ -47,7 +47,7 @@ def _takes(backend: ModuleType, job: Callable[..., Any], request: AnyRequest) ->
     """A field that a fast path does not know must be at its default, or it would be ignored."""
     parts: tuple[Any, ...] = request, request.options
     for part in parts:
-        for name, default in _unknown_fields(backend, type(part)):
+        for name, default in _unknown_fields(backend, part.__class__):
             if (value := getattr(part, name)) is not default and (default is None or value != default):
                 return False
     return hasattr(backend, job.__name__) and backend.supports(job, request)
