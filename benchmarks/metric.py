@@ -9,12 +9,14 @@ import torch
 from skimage.metrics import adapted_rand_error
 from sklearn.metrics import rand_score as sklearn_rand_score
 from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.classification import MulticlassJaccardIndex
 from torchmetrics.functional.clustering import rand_score
 from torchmetrics.functional.segmentation import mean_iou
 
 from benchmarks import samples
 from benchmarks.harness import Job, main, peak_megabytes, print_table, race
-from epr_torch import ExtendedProbabilisticRand
+from epr_torch import ClasswiseEPR, ExtendedProbabilisticRand
 from epr_torch._awps.pairs import offset_table
 from epr_torch.functional import epr_terms
 
@@ -25,8 +27,10 @@ def moved(maps: Maps, device: torch.device) -> Maps:
     return [image.to(device) for image in maps] if isinstance(maps, list) else maps.to(device)
 
 
-def update(preds: Maps, target: Maps, device: torch.device, **options: Any) -> Job:
-    metric = ExtendedProbabilisticRand(**options).to(device)
+def update(
+    preds: Maps, target: Maps, device: torch.device, kind: type[Metric] = ExtendedProbabilisticRand, **options: Any
+) -> Job:
+    metric = kind(**options).to(device)
     preds, target = moved(preds, device), moved(target, device)
 
     def job() -> None:
@@ -111,11 +115,30 @@ def logits(args: argparse.Namespace) -> None:
     )
 
 
+def by_class(args: argparse.Namespace) -> None:
+    preds, target = samples.camvid(args.data, 512, 512)
+    cases: dict[str, tuple[int, Callable[[], Tensor], Tensor]] = {
+        "logits of 19 classes": (19, lambda: samples.logits(preds, 19), target),
+        "logits of 150 classes": (150, lambda: samples.logits(preds, 150), target),
+        "5,000 instance ids, as labels": (5000, lambda: samples.cells().roll(3, 2), samples.cells()),
+    }
+    rows = []
+    for name, (count, predict, truth) in cases.items():
+        batch = predict().to(args.device), truth.to(args.device)
+        jobs = {
+            "ExtendedProbabilisticRand": update(*batch, args.device),
+            "ClasswiseEPR": update(*batch, args.device, ClasswiseEPR, num_classes=count),
+            "MulticlassJaccardIndex": update(*batch, args.device, MulticlassJaccardIndex, num_classes=count),
+        }
+        plain, *others = race(jobs, args.device, args.rounds).values()
+        rows.append((name, plain, *(timing.against(plain) for timing in others)))
+    print_table(["8 x 512 x 512: ms (times EPR's)", *(f"`{name}`" for name in jobs)], rows)
+
+
 def variants(args: argparse.Namespace) -> None:
     preds, target = samples.camvid(args.data, 512, 512)
     there = preds.to(args.device), target.to(args.device)
-    cells = torch.arange(512)[:, None] * 50 // 512 * 100 + torch.arange(512) * 100 // 512
-    cells = cells.repeat(8, 1, 1)
+    cells = samples.cells()
     jobs = {
         "default": update(preds, target, args.device),
         "`ignore_index=11`": update(preds, target, args.device, ignore_index=11),
@@ -150,4 +173,4 @@ def scaling(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Sparse invariant")  # from torchmetrics' rand_score
-    main(__doc__, peers, logits, variants, scaling)
+    main(__doc__, peers, logits, by_class, variants, scaling)

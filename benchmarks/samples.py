@@ -48,6 +48,12 @@ def through_nifti(volume: Tensor) -> Tensor:
     return torch.from_numpy(np.array(nibabel.Nifti1Image.from_bytes(file).dataobj))[None]
 
 
+def cells() -> Tensor:
+    """Eight synthetic 512 x 512 maps of 5,000 instances."""
+    axis = torch.arange(512)
+    return (axis[:, None] * 50 // 512 * 100 + axis * 100 // 512).repeat(8, 1, 1)
+
+
 def noise(like: Tensor, classes: int = 19) -> Tensor:
     """What an untrained network predicts."""
     return torch.randint(classes, like.shape, generator=torch.Generator().manual_seed(0))
