@@ -12,6 +12,7 @@ from epr_torch._backends.contingency import Contingency
 from epr_torch._backends.contract import Request
 from epr_torch._inputs.batch import Batch
 from epr_torch._inputs.labels import is_kept
+from epr_torch._inputs.values import nan_refusal
 from epr_torch._measures import rand
 from epr_torch._measures.counting import count_rows, to_device
 from epr_torch._options import Options
@@ -50,13 +51,13 @@ def class_confusion(batch: Batch, options: Options) -> Tensor:
     return count_rows(class_tables, 4 * options.num_classes, batch, options).view(-1, options.num_classes, 2, 2)
 
 
-def class_tables(request: Request) -> Tensor:
-    """(B, C, 4) n00, n01, n10 and n11. Under `validate_args`, a label that is no class is refused."""
+def class_tables(request: Request, nan: Tensor | None = None) -> Tensor:
+    """(B, C, 4) n00, n01, n10 and n11. Under `validate_args`, a label that is no class is refused, as is `nan`."""
     tables, stray = (
         _over_all_pairs(request) if request.options.pairs == "all" else run(portable.count_classes, request)
     )
-    if request.options.validate_args and stray:
-        raise _refusal(request)
+    if request.options.validate_args and (stray if nan is None else nan | stray):  # one wait for both
+        raise nan_refusal("preds") if nan else _refusal(request)
     return tables.contiguous()
 
 

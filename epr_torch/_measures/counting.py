@@ -18,6 +18,14 @@ from epr_torch._options import Options
 
 def request_for(batch: Batch, options: Options) -> Request:
     """A batch of at least one image, with its class scores turned into labels."""
+    request, nan = request_and_nan(batch, options)
+    if nan:
+        raise nan_refusal("preds")
+    return request
+
+
+def request_and_nan(batch: Batch, options: Options) -> tuple[Request, Tensor | None]:
+    """The same, for a caller that reads the flag for NaN later, when it waits for the device anyway."""
     preds, target = batch.preds, batch.target
     labels: Images
     if isinstance(preds, Tensor) and not (options.upsample and preds.shape[-3:] != target[0].shape[-3:]):
@@ -25,9 +33,7 @@ def request_for(batch: Batch, options: Options) -> Request:
     else:
         images, nan = _image_by_image(batch, options)
         labels = torch.stack(images) if isinstance(preds, Tensor) else images
-    if nan:
-        raise nan_refusal("preds")
-    return Request(labels, target, options)
+    return Request(labels, target, options), nan
 
 
 def count_rows(count: Callable[[Request], Tensor], columns: int, batch: Batch, options: Options) -> Tensor:

@@ -5,7 +5,9 @@ from typing import Any
 from torch import Tensor
 
 from epr_torch._backends.contract import Request
+from epr_torch._inputs.batch import Batch
 from epr_torch._measures import classes
+from epr_torch._measures.counting import request_and_nan
 from epr_torch._options import Options
 from epr_torch._state.metric import ExactMetric
 
@@ -20,8 +22,9 @@ class TablesOfClasses(ExactMetric):
     def _names(self) -> tuple[str, ...]:
         return ("classwise_epr", "merge", "split") if self._options.return_terms else ("classwise_epr",)
 
-    def _rows(self, request: Request) -> Tensor:
-        return classes.class_tables(request).unflatten(2, (2, 2))
+    def _count(self, batch: Batch) -> tuple[Request, Tensor]:
+        request, nan = request_and_nan(batch, self._options)
+        return request, classes.class_tables(request, nan).unflatten(2, (2, 2))
 
     def _sums(self, rows: Tensor) -> tuple[Tensor, int]:
         return rows.sum(0).to(self.total.device), len(rows)

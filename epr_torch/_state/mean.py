@@ -7,7 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from epr_torch._backends.contract import Request
+from epr_torch._inputs.batch import Batch
 from epr_torch._measures.catalogue import Measure
+from epr_torch._measures.counting import request_for
 from epr_torch._measures.fixed_point import mean
 from epr_torch._options import Options
 from epr_torch._state.metric import ExactMetric
@@ -40,8 +42,9 @@ class MeanOverImages(ExactMetric):
     def _names(self) -> tuple[str, ...]:
         return self._measure.names
 
-    def _rows(self, request: Request) -> Tensor:
-        return self._measure.rows(request)
+    def _count(self, batch: Batch) -> tuple[Request, Tensor]:
+        request = request_for(batch, self._options)
+        return request, self._measure.rows(request)
 
     def _sums(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         sums = rows.sum(0).to(self.total.device)

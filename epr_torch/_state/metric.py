@@ -14,10 +14,9 @@ from torchmetrics.utilities.plot import plot_single_or_multi_val
 from epr_torch._awps.rule import Rule
 from epr_torch._backends.choice import capturing
 from epr_torch._backends.contract import Request
-from epr_torch._inputs.batch import read_batch
+from epr_torch._inputs.batch import Batch, read_batch
 from epr_torch._inputs.slips.given import Memory
 from epr_torch._inputs.tensors import Maps
-from epr_torch._measures.counting import request_for
 from epr_torch._options import Options
 from epr_torch._state import settings
 from epr_torch._state.attributes import WithOptions
@@ -64,8 +63,8 @@ class ExactMetric(WithOptions, Metric):
         """The name of the score, and then those of the terms that `compute` gives with it."""
 
     @abstractmethod
-    def _rows(self, request: Request) -> Tensor:
-        """What is counted in each image."""
+    def _count(self, batch: Batch) -> tuple[Request, Tensor]:
+        """The batch's request, and a row of what is counted in each image."""
 
     @abstractmethod
     def _sums(self, rows: Tensor) -> tuple[Tensor, Tensor | int]:
@@ -97,8 +96,7 @@ class ExactMetric(WithOptions, Metric):
         batch = read_batch(preds, target, self._options, Memory.of(self))
         if not len(batch.preds):
             return
-        request = request_for(batch, self._options)
-        rows = self._rows(request)
+        request, rows = self._count(batch)
         self._add(*self._sums(rows))
         if self._counted is not None:
             self._counted.append((request, rows))

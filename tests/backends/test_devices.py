@@ -203,6 +203,14 @@ class Elsewhere(TorchFunctionMode):
         return func(*args, **{name: "cpu" if name == "device" else value for name, value in kwargs.items()})
 
 
+@needs_triton
+def test_the_checks_for_nan_and_for_a_label_that_is_no_class_share_one_wait(watch, monkeypatch):
+    reads = []
+    monkeypatch.setattr(torch.Tensor, "__bool__", lambda flag: bool(reads.append(flag)))
+    accelerator = watch("update of classes", "triton", annotators=1, validate_args=True)
+    assert len(reads) + accelerator.waits == 1
+
+
 @pytest.mark.parametrize("name", BACKENDS if not torch.cuda.is_available() else ["torch"])
 @pytest.mark.parametrize(
     ("function", "batches"),

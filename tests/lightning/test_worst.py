@@ -156,8 +156,8 @@ def test_images_without_a_score_and_skipped_batches_are_left_out(drawn):
 
 def test_only_the_worst_are_kept_as_copies_of_labels_and_nothing_is_counted_twice(drawn, monkeypatch):
     batches, kept, counted, callback = [], [], [], EPRCallback(log_worst=2)
-    rows = ExtendedProbabilisticRand._rows
-    monkeypatch.setattr(ExtendedProbabilisticRand, "_rows", lambda *given: counted.append(1) or rows(*given))
+    count = ExtendedProbabilisticRand._count
+    monkeypatch.setattr(ExtendedProbabilisticRand, "_count", lambda *given: counted.append(1) or count(*given))
 
     def step(module, preds, target):
         outputs = {"preds": one_hot(preds).float(), "target": target, "images": target / 4}

@@ -99,6 +99,17 @@ def test_a_label_that_is_no_class(backend, device, label, pairs):
     assert ignored.tolist() == [reference.class_confusion(pred, target, 4, (label,), **options)]
 
 
+@pytest.mark.parametrize("pairs", ["awps", "all"])
+def test_nan_and_a_label_that_is_no_class_are_told_apart(backend, device, pairs):
+    metric, target = ClasswiseEPR(4, pairs=pairs, backend=backend).to(device), blobs(1, 4, 5).to(device)
+    logits = one_hot(target, 4).movedim(-1, 1).float()
+    with pytest.raises(ValueError, match="the label 4"):
+        metric.update(logits, target + 1)
+    with pytest.raises(ValueError, match="`preds` holds NaN"):
+        metric.update(logits.where(logits == 0, torch.nan), target)
+    assert (metric.images, metric.total.sum()) == (0, 0)
+
+
 def test_the_classes_of_masks():
     pred, target = blobs(1, 9, 12, seed=2), blobs(1, 9, 12)
     masks, expected = one_hot(target, 4).movedim(-1, 1), F.class_confusion(pred, target, 4)
