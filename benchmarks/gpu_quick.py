@@ -73,7 +73,7 @@ def verdict(call: Call, backend: str) -> str:
     if not all(map(torch.equal, first, second)):
         return "NOT REPEATABLE"
     for actual, wanted in zip(first, expected, strict=True):
-        share = ((actual.float() - wanted.float()).abs().max() / wanted.abs().max().clamp(min=1e-30)).item()
+        share = ((actual.double() - wanted.double()).abs().max() / wanted.abs().max().clamp(min=1e-30)).item()
         if not share <= (TOLERANCE[wanted.dtype] if len(expected) > 1 else 0):
             return f"DIFFERS by {share:.1e}"
     return "agrees"

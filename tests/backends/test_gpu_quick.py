@@ -34,6 +34,7 @@ def test_it_is_one_block_with_the_versions_and_every_call(report):
     [
         (lambda backend: (torch.tensor(1 + 1e-6 * (backend != "torch")),), "DIFFERS"),
         (lambda backend: (torch.ones(()), torch.tensor([1, 1e-3 * (backend != "torch")])), "DIFFERS"),
+        (lambda backend: (torch.tensor([2**40 + (backend != "torch")]),), "DIFFERS"),
         (lambda backend: (torch.rand(9),), "NOT REPEATABLE"),
         (lambda backend: 1 / 0, "FAILS: ZeroDivisionError"),
     ],
