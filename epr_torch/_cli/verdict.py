@@ -51,6 +51,11 @@ def outcome(difference: "Difference") -> str:
     return BETTER if difference.low > 0 else WORSE if difference.high < 0 else UNCLEAR
 
 
+def differences(model: "Model", other: "Model") -> dict[str, "Difference"]:
+    """One model less another, on the scores that exist. Scattered labels leave no pair for border EPR."""
+    return {score: row for score, row in model.against[other.name].items() if not math.isnan(row.mean)}
+
+
 def answer(comparison: "Comparison") -> str:
     """Which model to take."""
     models, leaders = comparison.models, _leaders(comparison)
@@ -126,7 +131,7 @@ def causes(comparison: "Comparison") -> list[str]:
     start = "The main difference is at borders, where " if score == "border_epr" else ""
     sentences = [f"{start}{_name(best)} wrongly {', and '.join(rates)}."] if rates else []
     gains = [
-        (a.epr - b.epr, a.name)
+        (a.epr - b.epr, _class(a.name))
         for a, b in zip(best.classes, other.classes, strict=True)
         if a.epr is not None and b.epr is not None
     ]
@@ -180,14 +185,21 @@ def _name(model: "Model") -> str:
     return f"{MARK}{model.name}{MARK}"
 
 
+def _class(name: str) -> str:
+    return f"class {name}" if name.isdecimal() else name
+
+
 def _resampled(comparison: "Comparison") -> str:
     return "group" if comparison.groups else comparison.unit
 
 
 def _leads(model: "Model", other: "Model") -> list[str]:
     """The scores on which `model` is ahead."""
-    differences = model.against.get(other.name, {})
-    return [score for score, difference in differences.items() if outcome(difference) in (BETTER, "higher")]
+    if model is other:
+        return []
+    found = differences(model, other)
+    ahead = "higher" if math.isnan(found["epr"].low) else BETTER
+    return [score for score, difference in found.items() if outcome(difference) == ahead]
 
 
 def _ranking(models: Sequence["Model"], score: str) -> list["Model"]:
@@ -210,7 +222,7 @@ def _best_two(comparison: "Comparison") -> tuple["Model", "Model"]:
 
 
 def _against(model: "Model", other: "Model", unit: str) -> str:
-    outcomes = {score: outcome(difference) for score, difference in model.against[other.name].items()}
+    outcomes = {score: outcome(difference) for score, difference in differences(model, other).items()}
     if set(outcomes.values()) == {UNCLEAR}:
         return f"{_name(model)} is {UNCLEAR} from {_name(other)} on these {unit}s."
     links = {BETTER: "than", "higher": "than", WORSE: "than", "lower": "than", UNCLEAR: "from", "the same": "as"}
@@ -225,11 +237,11 @@ def _against(model: "Model", other: "Model", unit: str) -> str:
 
 def _disagreement(models: Sequence["Model"]) -> str | None:
     """The order of the means by each score, if some two models change places."""
-    means = ([difference.mean for difference in scores.values()] for m in models for scores in m.against.values())
-    if not any(min(differences) < 0 < max(differences) for differences in means):
+    means = ([row.mean for row in differences(a, b).values()] for a, b in combinations(models, 2))
+    if not any(min(own) < 0 < max(own) for own in means):
         return None
     orders: dict[str, list[str]] = {}
-    for score in models[0].scores:
+    for score in differences(models[0], models[1]):
         orders.setdefault(" > ".join(map(_name, _ranking(models, score))), []).append(score)
     by_score = "; ".join(f"{order} by {_titles(scores)}" for order, scores in orders.items())
     return f"The scores disagree on the order: {by_score}."
@@ -239,10 +251,10 @@ def _weaknesses(model: "Model") -> list[str]:
     sentences, (_, _, merge, split) = [], model.faults["balanced_epr"]
     if merge is not None and split is not None:
         sentences.append(
-            f"It wrongly merges {merge:.1%} of the pixel pairs that belong apart, and wrongly splits "
+            f"{_name(model)} wrongly merges {merge:.1%} of the pixel pairs that belong apart, and wrongly splits "
             f"{split:.1%} of those that belong together."
         )
-    if weakest := sorted((row.epr, row.name) for row in model.classes if row.epr is not None)[:3]:
+    if weakest := sorted((row.epr, _class(row.name)) for row in model.classes if row.epr is not None)[:3]:
         sentences.append(f"It scores lowest on {_listed(f'{name} ({epr:.2f})' for epr, name in weakest)}.")
     return sentences
 

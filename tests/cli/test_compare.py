@@ -218,3 +218,13 @@ def test_the_terminal_shows_the_reports_figures(epr, compare):
     assert sentences[0].startswith("good is better than bad on every score.\n")
     assert sentences[1] == "Take good."
     assert "not that of training seeds" in sentences[2]
+
+
+def test_the_verdict_names_the_classes_that_differ_most(epr, compare):
+    save_study()
+    call = "bad good --target truth --num-classes 4"
+    bad, good = ([row["epr"] for row in model["classes"]] for model in compare(call)[0]["models"])
+    gains = np.subtract(good, bad)
+    assert f"It gains most on class {gains.argmax()} ({gains.max():+.2f}), " in epr(f"compare {call}").out
+    alone = epr("compare bad --target truth --num-classes 4").out
+    assert f"It scores lowest on class {np.argmin(bad)} ({min(bad):.2f}), " in alone

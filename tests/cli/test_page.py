@@ -37,6 +37,10 @@ class Page(HTMLParser):
         return [np.asarray(Image.open(io.BytesIO(base64.b64decode(s.partition(",")[2]))), int) for s in sources]
 
 
+def assert_has_no_gaps():
+    assert not re.search(r"\b(nan|None)\b", re.sub('"data:.*?"', "", Path("out.html").read_text("utf-8")))
+
+
 @pytest.fixture(autouse=True)
 def small_pictures(monkeypatch):
     monkeypatch.setattr("epr_torch.plot._pictures._LONG_SIDE", 64)
@@ -105,9 +109,19 @@ def test_one_model_alone(epr, flags):
     epr(f"compare pred --target gt {flags} -o out.html")
     page = Page()
     assert len(page.pictures("Where pred lost")) == 3
-    assert not re.search(
-        r"\b(nan|None)\b", Path("out.html").read_text("utf-8").replace("data:", "\0").split("\0")[1]
-    )
+    assert_has_no_gaps()
+
+
+def test_a_score_that_no_image_has_is_left_out_of_the_verdict(epr):
+    maps = save_study()
+    for i, target in enumerate(maps["truth"]):
+        dots = torch.full_like(target, 255)
+        dots[::6, ::6] = target[::6, ::6]
+        save(f"truth/v{i // 2}_{i % 2}.png", dots)
+    out = epr("compare bad truth --target truth --ignore-index 255 --pairs all -o out.html").out
+    assert "truth is better than bad on every score." in out
+    assert "nan" not in out
+    assert_has_no_gaps()
 
 
 def test_a_bad_photograph_costs_only_itself(epr):

@@ -163,7 +163,7 @@ def _print_summary(comparison: "Comparison", left_out: int) -> None:
         print()
         rows = [
             [verdict.SCORES[score].title, f"{row.mean:+.4f}", interval(row, "+") or None, row.wins, row.losses]
-            for score, row in model.against[other.name].items()
+            for score, row in verdict.differences(model, other).items()
         ]
         console.print_table(
             [f"{model.name} against {other.name}", "difference", "interval", "wins", "losses"], rows

@@ -27,13 +27,13 @@ class Scatter(NamedTuple):
 def scatter(x: np.ndarray | None, y: np.ndarray, marked: Iterable[int]) -> Scatter:
     """One model's scores against another's, on one scale. Without `x`, against their rank."""
     values = y if x is None else np.concatenate([x, y])
-    low, high = (np.nanmin(values), np.nanmax(values)) if np.isfinite(values).any() else (0, 1)
+    low, high = np.nanmin(values), np.nanmax(values)
     ticks = np.array(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(min(low, high - 0.01), high))
 
     def position(scores: np.ndarray) -> np.ndarray:
         return 100 * (scores - ticks[0]) / (ticks[-1] - ticks[0])
 
-    across = 100 * (y.argsort().argsort() + 0.5) / max(1, np.isfinite(y).sum()) if x is None else position(x)
+    across = 100 * (y.argsort().argsort() + 0.5) / np.isfinite(y).sum() if x is None else position(x)
     points = np.column_stack([across, 100 - position(y)]).round(1)
     known = np.isfinite(points.sum(1))
     _, visible = np.unique(points[known].round(), axis=0, return_index=True)

@@ -23,8 +23,8 @@ from epr_torch._cli.work.tallies import at_borders
 from epr_torch.plot._slices import worst_slice
 
 _PER_REASON = 4
-# For all pictures together. The rest of the page stays well within a megabyte.
-_MOST_BYTES = 3_500_000
+# For all pictures together. The rest of the page does not grow with the images, and takes far less.
+_MOST_BYTES = 3_000_000
 
 
 class Example(NamedTuple):

@@ -63,7 +63,7 @@ def compare(
 
     def add(score: str, rows: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> None:
         """A score that is the `statistic` of the mean of the images' `rows`, and so of one row for one image."""
-        per_image = statistic(rows)
+        per_image = np.concatenate([statistic(part) for part in np.array_split(rows, 16)])  # to spare memory
 
         def estimates(columns: slice, values: Callable[[np.ndarray], np.ndarray]) -> list[list[float]]:
             scored = ~np.isnan(per_image[:, columns][:, 0])
