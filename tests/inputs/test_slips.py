@@ -52,6 +52,7 @@ SLIPS = {
         }.items()
         for dtype in dtypes
     },
+    "an unusual void": (EVERYWHERE, LOGITS, with_void(220), {}, "Pass ignore_index=220 "),
     "a second void": (EVERYWHERE, LOGITS, with_void(250).where(X > 0, 255), {"ignore_index": 255}, "Add 250 to"),
     "a void in a list": (EVERYWHERE, LOGITS, [TARGET[0], with_void(255)[1]], {}, "ignore_index=255"),
     "a void beside one logit": (EVERYWHERE[2:], LOGITS[:, :1], with_void(255, labels=BINARY), {}, "=255"),
@@ -126,6 +127,8 @@ def test_a_slip_gets_one_warning(where, preds, target, options, message):
 ORDINARY = {
     "instance ids beside class scores": (EVERYWHERE, LOGITS, INSTANCES, {}),
     "sparse ones": (EVERYWHERE, LOGITS, 60 * TARGET + 1, {}),
+    "a low id and a high one": (EVERYWHERE, LOGITS, with_void(117, labels=BINARY), {}),
+    "one image that has no void": (METRICS[1:], with_void(4)[0], TARGET[0], {"ignore_index": 4}),
     "one object": (EVERYWHERE, LOGITS, 117 * BINARY, {}),
     "one id beyond the channels": (EVERYWHERE, LOGITS, with_void(4), {}),
     "masks of 0 and 255": (EVERYWHERE, LOGITS[:, :2], 255 * BINARY.byte(), {"balanced": True}),

@@ -43,29 +43,40 @@ def void_as_region(given: Given) -> str | None:
     if len(labels := sorted(given.labels)) < 2:
         return None
     void = labels.pop(0 if labels[0] < 0 else -1)
-    if labels[0] < 0 or 0 <= void < _LOWEST_VOID or not _is_void(void, labels, given):
+    if labels[0] < 0 or 0 <= void < _LOWEST_VOID or _is_binary_mask(void, labels, given):
+        return None
+    has_scores = given.where != "run" and not len(given.label_maps[0])
+    if not (_is_beyond_channels if has_scores else _is_beyond_predictions)(void, labels, given):
         return None
     template = "{target} holds the label {void}, far from its classes, and it is scored as a region. {way_out}"
     return format_message(template, target=_TARGET, void=void, way_out=given.how_to_ignore(void))
 
 
-def _is_void(void: int, others: list[int], given: Given) -> bool:
-    if given.where == "run" or len(given.label_maps[0]):
-        # Predicted labels only hint at the number of classes, so this takes one of the usual marks.
-        if not given.predicted or void in given.predicted or (void > 0 and void not in _USUAL_VOIDS):
-            return False
-        classes, are_several = max(max(given.predicted) + 1, _FAR), False
-    else:
-        classes, are_several = max(given.channels, 2), given.channels > 2
-    if void <= -_LOWEST_VOID:
-        return True
-    # Beside one other label it may be half of a binary mask: of 0 and 255, or of -1 and 1.
-    is_binary = others == [0] if void > 0 else len(others) == 1 and not are_several
-    if others[-1] >= classes or 0 < void < classes + _FAR or is_binary:
-        return False
+def _is_binary_mask(void: int, others: list[int], given: Given) -> bool:
+    """Whether the label is rather one half of masks of 0 and 255, or of -1 and 1."""
     if (others, void) == ([0, 1], 255) and len(given.target):  # Some masks may be set to 1, and others to 255.
-        return any((one == 1).any() and (one.long() == 255).any() for image in given.annotations for one in image)
-    return True
+        maps = (one.long() for image in given.annotations for one in image)
+        return not any((one == 1).any() and (one == 255).any() for one in maps)
+    return others == [0] if void > 0 else void == -1 and others in ([0], [1], [255])
+
+
+def _is_beyond_channels(void: int, others: list[int], given: Given) -> bool:
+    classes = max(given.channels, 2)
+    if void < 0:
+        return void < -1 or others[-1] < classes
+    # A crop of an instance map may hold a few low ids and a high one, but seldom most of the low ones.
+    is_likely = void in _USUAL_VOIDS or len(others) > max(2, classes // 2)
+    return is_likely and others[-1] < classes <= void - _FAR
+
+
+def _is_beyond_predictions(void: int, others: list[int], given: Given) -> bool:
+    """Predicted labels only hint at the number of classes, so this takes one of the usual marks."""
+    if not given.predicted or void in given.predicted:
+        return False
+    highest = max(*given.predicted, _FAR)
+    return void < -1 or (
+        others[-1] <= highest and (void == -1 or (void in _USUAL_VOIDS and void > highest + _FAR))
+    )
 
 
 def swapped(given: Given) -> str | None:
@@ -77,6 +88,9 @@ def swapped(given: Given) -> str | None:
     others = given.predicted.difference(given.ignores) | given.labels
     beyond = [n for n in given.ignores if n in given.predicted and not min(0, *others) <= n <= max(0, *others)]
     if not beyond or not all(is_kept(maps, tuple(beyond)).all() for maps in tensors_of(given.annotations)):
+        return None
+    # A label right behind the classes may be a model's own guess, and one image may lack it by chance.
+    if 0 < beyond[0] < max(others) + _FAR and len(given.target) == 1 and given.memory.batches.total() < 2:
         return None
     template = "Only {preds} holds the ignored label {label}, so the arguments may be swapped. Pass {target} last."
     return format_message(
