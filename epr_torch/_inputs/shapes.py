@@ -117,7 +117,7 @@ def check_target(target: Images, options: Options) -> None:
         # torch.empty(0, 0, 0) is still an empty batch.
         if 0 in sizes[-dims:] and len(target):
             raise ValueError(
-                f"Each image needs one pixel or more, but `target` has {describe(target)}. Leave it out."
+                f"Each image needs one pixel or more, but `target` has {describe(target)}. Leave empty ones out."
             )
         if 0 in sizes[:-dims] and options.input_format != "objects":
             raise ValueError(
@@ -131,7 +131,7 @@ def check_match(preds: Images, target: Images, options: Options) -> None:
     if len(preds) != len(target):
         usual = "Give both sides a batch axis."
         if all(len(sizes) == dims for side in (preds, target) for sizes in image_shapes(side)):
-            usual = _FOR_OBJECTS
+            usual = 'If they are the masks of one image, pass input_format="objects".'
         raise ValueError(
             f"`preds` and `target` must hold the same number of images, got {len(preds)} ({describe(preds)}) "
             f"and {len(target)} ({describe(target)}). {usual}"

@@ -67,8 +67,8 @@ def what_to_pass(name: str, value: Any) -> str:
         items = [str(tuple(item.shape)) if hasattr(item, "shape") else type(item).__name__ for item in value[:6]]
         more = ", ..." if len(value) > 6 else ""
         how = f"Of a model's whole output, pass the item that holds {wanted}."
-        if len(set(items)) == 1 and hasattr(value[0], "shape"):
-            how = "Join them with torch.stack or numpy.stack."
+        if len(set(items)) == 1:
+            how = "Join them with numpy.stack or torch.stack."
         return f"a {kind} of [{', '.join(items)}{more}]. {how}"
     return f"{kind}. Convert it with `torch.as_tensor`."
 

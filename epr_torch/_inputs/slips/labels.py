@@ -92,10 +92,10 @@ def swapped(given: Given) -> str | None:
     # A label right behind the classes may be a model's own guess, and one image may lack it by chance.
     if 0 < beyond[0] < max(others) + _FAR and len(given.target) == 1 and given.memory.batches.total() < 2:
         return None
-    template = "Only {preds} holds the ignored label {label}, so the arguments may be swapped. Pass {target} last."
-    return format_message(
-        template, preds=format_message("`preds`", "the prediction"), label=beyond[0], target=_TARGET
+    template = (
+        "Only {preds} holds the ignored label {label}, so the arguments may be swapped. Pass the target last."
     )
+    return format_message(template, preds=format_message("`preds`", "the prediction"), label=beyond[0])
 
 
 def one_label_left(given: Given) -> str | None:
@@ -146,5 +146,5 @@ def small_regions(given: Given) -> str | None:
         return None
     return (
         f"The regions of `target` span only {share:.2f} of the image on average, so in the default window this "
-        'loss alone may collapse to predicting one region. Pass pairs="all".'
+        'loss alone may collapse to predicting one region. Widen it with pairs="all" or `window`.'
     )
