@@ -41,6 +41,36 @@ def widen(typing: Any, vector: Any, is_half: Any) -> Any:
 
 
 @intrinsic
+def narrow(typing: Any, vector: Any, is_half: Any) -> Any:
+    """From float32 to the bits of the nearest float16 (if `is_half`) or bfloat16. A tie goes to the even one."""
+    result = Vector(types.int16, vector.lanes)
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words, floats = ir.VectorType(_I32, vector.lanes), args[0].type
+
+        def word(value: int) -> Any:
+            return words([value] * vector.lanes)
+
+        def rounded(raw: Any, dropped: int) -> Any:
+            is_odd = builder.and_(builder.lshr(raw, word(dropped)), word(1))
+            return builder.lshr(builder.add(builder.add(raw, is_odd), word(2 ** (dropped - 1) - 1)), word(dropped))
+
+        def below(limit: int, a: Any, b: Any) -> Any:
+            return builder.select(builder.icmp_signed("<", size, word(limit)), a, b)
+
+        raw = builder.bitcast(args[0], words)
+        size, sign = builder.and_(raw, word(2**31 - 1)), builder.and_(builder.lshr(raw, word(16)), word(0x8000))
+        # Adding a half leaves float16's denormals, rounded, in the low bits.
+        tiny = builder.bitcast(builder.fadd(builder.bitcast(size, floats), floats([0.5] * vector.lanes)), words)
+        normal = below(143 << 23, rounded(builder.sub(size, word(112 << 23)), 13), word(0x7C00))
+        finite = builder.select(args[1], below(113 << 23, tiny, normal), rounded(size, 16))
+        bits = builder.or_(below(0x7F800001, finite, word(0x7FFF)), sign)
+        return builder.trunc(bits, context.get_value_type(result))
+
+    return result(vector, types.boolean), codegen
+
+
+@intrinsic
 def exp(typing: Any, vector: Any) -> Any:
     """exp(x) for x <= 0, NaN for NaN. In float32 it is 0 below -40, which keeps products out of denormals."""
 

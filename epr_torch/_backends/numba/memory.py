@@ -12,8 +12,8 @@ from torch import Tensor
 
 from epr_torch._backends.numba.simd import CACHE_LINE
 
-# glibc always maps a block of this size afresh, and gives it back to the system when it is freed.
-_LARGE = 1 << 25
+# Two huge pages, which is also where NumPy starts to ask for them.
+_LARGE = 1 << 22
 
 
 def large_empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:

@@ -1,5 +1,7 @@
 """The loss over the sampled pairs: a volume's sums from its stacks of slices, and the backward pass."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,16 +10,16 @@ from epr_torch._awps.pairs import families
 from epr_torch._awps.rule import Rule
 from epr_torch._backends.contract import Request
 from epr_torch._backends.numba import counts, groups
+from epr_torch._backends.numba.floats import narrow
 from epr_torch._backends.numba.memory import large_empty
 from epr_torch._backends.numba.overlap import LossInput, band_overlaps, bands
+from epr_torch._backends.numba.runtime import kernel
+from epr_torch._backends.numba.simd import lanes_of, load_part, splat, store_part
 from epr_torch._backends.numba.slices import Stack, lay_out, stacks
 from epr_torch._backends.numba.strides import contiguous, copy
-from epr_torch._backends.numba.threads import run, run_images
+from epr_torch._backends.numba.threads import parts, run, run_images, threads_for
 from epr_torch._backends.portable.loss import SoftSums, apart_total
 from epr_torch._options import Options
-
-# So many products stay in the cache until they are rounded.
-_CHUNK = 1 << 18
 
 
 def soft_sums(request: Request) -> SoftSums:
@@ -72,14 +74,27 @@ def _image_sums(
 
 
 def scale(gradient: Tensor, slope: Tensor, upstream: Tensor, dtype: torch.dtype) -> Tensor:
-    """`portable.scale`. In one call, PyTorch would hold all products in float32 before it rounded them."""
-    scaled = large_empty(gradient.shape, dtype)
-    chunk = gradient[0].numel() if dtype == gradient.dtype else _CHUNK
-    rows = zip(gradient.flatten(1), scaled.flatten(1), slope * upstream, slope.tolist(), strict=True)
-    for source, out, factor, has_votes in rows:
-        if not has_votes:
-            out.zero_()
-            continue
-        for part, result in zip(source.split(chunk), out.split(chunk), strict=True):
-            torch.mul(part, factor, out=result)
+    """`portable.scale`. For 16-bit floats, PyTorch would hold all products in float32 before it rounded them."""
+    scaled, factors = large_empty(gradient.shape, dtype), slope * upstream
+    rows, out = gradient.flatten(1), scaled.flatten(1)
+    if dtype == gradient.dtype:
+        torch.mul(rows, factors[:, None], out=out)
+    else:
+        threads = threads_for(gradient.numel())
+        tasks = [
+            (row[start:stop], factor, bits[start:stop], dtype == torch.float16)
+            for row, factor, bits in zip(rows.numpy(), factors.numpy(), out.view(torch.int16).numpy(), strict=True)
+            for start, stop in parts(len(row), threads)
+        ]
+        run(_scale, tasks, threads)
+    for image in np.flatnonzero(slope.numpy() == 0):
+        out[image] = 0
     return scaled
+
+
+@kernel
+def _scale(gradient: Any, factor: float, out: Any, is_half: bool) -> None:
+    lanes = lanes_of(out)
+    for i in range(0, len(out), lanes):
+        products = load_part(gradient, i, len(out) - i, lanes) * splat(gradient, factor, lanes)
+        store_part(out, i, len(out) - i, narrow(products, is_half))

@@ -13,10 +13,11 @@ from pathlib import Path
 
 import llvmlite.binding as llvm
 import numba
+import numpy as np
 import torch
 
 from epr_torch import functional as F
-from epr_torch._backends.numba import runtime
+from epr_torch._backends.numba import runtime, strides
 
 X86, ARM = "x86_64-unknown-linux-gnu", "aarch64-unknown-linux-gnu"
 # Numba's CPU and features, and the instruction sets that get its vector width.
@@ -36,7 +37,8 @@ def use_every_kernel():
         F.soft_epr_loss(logits, target)
     for preds in (logits, logits.bfloat16(), logits.to(memory_format=torch.channels_last)):
         F.adjusted_rand(preds, target)
-    F.soft_epr_loss(logits.requires_grad_(), target, pairs="all")
+    F.soft_epr_loss(logits.bfloat16().requires_grad_(), target, pairs="all").backward()
+    strides.contiguous(np.zeros((64, 64), np.uint8).T)
 
 
 def variants(job):

@@ -5,7 +5,7 @@ import torch
 
 from epr_torch import functional as F
 from epr_torch._backends import numba, portable
-from epr_torch._backends.numba import overlap, probabilities, runtime, soft
+from epr_torch._backends.numba import overlap, probabilities, runtime
 from tests.backends.jobs import scaled
 from tests.scenes import blobs, scores
 
@@ -40,12 +40,22 @@ def test_they_give_the_loss_and_the_rounded_gradient_of_float32(dtype, sides):
 
 
 @pytest.mark.parametrize("dtype", [*NARROW, torch.float32], ids=str)
-def test_scaling_in_chunks_gives_the_portable_back_ends_bits(monkeypatch, dtype):
-    monkeypatch.setattr(soft, "_CHUNK", 50)
-    gradient = scores(3, 2, 7, 9)
+def test_scaling_gives_the_portable_back_ends_bits(threads, dtype):
+    threads(3)
+    gradient = scores(3, 2, 127, 131)
     gradient[1] = torch.nan
     given = gradient, torch.tensor([-0.3, 0, -1e-4]), torch.tensor(7.0).expand(3), dtype
     assert torch.equal(scaled(numba, *given), scaled(portable, *given))
+
+
+@pytest.mark.parametrize("dtype", NARROW, ids=str)
+def test_the_gradient_is_rounded_as_pytorch_rounds(dtype):
+    # Every sign and exponent, with the bits that both formats drop at a tie and on either side of one.
+    ties = torch.arange(-(2**19), 2**19, dtype=torch.int32) << 12
+    gradient, one = torch.cat([ties - 1, ties, ties + 1]).view(torch.float32)[None], torch.ones(1)
+    found, expected = scaled(numba, gradient, one, one, dtype), gradient.to(dtype)
+    assert torch.equal(found.isnan(), expected.isnan())
+    assert torch.equal(*(side[~expected.isnan()].view(torch.int16) for side in (found, expected)))
 
 
 @pytest.mark.parametrize("window", [3, (12, 4)], ids=str)
