@@ -214,7 +214,7 @@ def test_the_terminal_shows_the_reports_figures(epr, compare):
     assert "[{low:.4f}, {high:.4f}]".format(**good["scores"]["border_epr"]) in scores.splitlines()[4]
     assert scores.splitlines()[5].startswith("one region")
     row = "EPR {mean:+.4f} [{low:+.4f}, {high:+.4f}] {wins} {losses}".format(**good["against_first"]["epr"])
-    assert differences.splitlines()[1].split() == row.split()
+    assert differences.splitlines()[2].split() == row.split()
     assert sentences[0].startswith("good is better than bad on every score.\n")
     assert sentences[1] == "Take good."
     assert "not that of training seeds" in sentences[2]

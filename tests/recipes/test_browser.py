@@ -25,7 +25,7 @@ FLAGS = [
         "--host-resolver-rules=MAP * ~NOTFOUND",
     ),
 ]
-WIDTHS = (360, 768, 1280)
+WIDTHS = (320, 768, 1280)
 # The page allows no script, so one that frames it does the measuring.
 MEASURE = """<script>onload = () => document.body.textContent = JSON.stringify(Array.from(frames, frame => {
     const all = selector => [...frame.document.querySelectorAll(selector)], box = e => e.getBoundingClientRect();

@@ -160,14 +160,12 @@ def _print_summary(comparison: "Comparison", left_out: int) -> None:
         rows = [[own[0].name, *(row.epr for row in own)] for own in by_class if own[0].epr is not None]
         console.print_table(["class", *(model.name for model in models)], rows)
     for model, other in verdict.contests(comparison):
-        print()
+        console.print_paragraph([f"{model.name} against {other.name}:"])
         rows = [
             [verdict.SCORES[score].title, f"{row.mean:+.4f}", interval(row, "+") or None, row.wins, row.losses]
             for score, row in verdict.differences(model, other).items()
         ]
-        console.print_table(
-            [f"{model.name} against {other.name}", "difference", "interval", "wins", "losses"], rows
-        )
+        console.print_table(["", "difference", "interval", "wins", "losses"], rows)
 
     notes = [f"{console.counted(left_out, 'input')} could not be scored."] if left_out else []
     paragraphs = [
