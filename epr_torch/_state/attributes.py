@@ -44,6 +44,10 @@ class WithOptions(nn.Module):
             raise AttributeError(f"`{name}` is fixed. Build a new {type(self).__name__}({name}=...) to change it.")
         super().__setattr__(name, value)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # What the checks on slips remember is theirs to change, so no pickle holds it.
+        return {name: value for name, value in super().__getstate__().items() if name != "_memory"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         # Older pickles lack the copies, and hold these two beside the other options.

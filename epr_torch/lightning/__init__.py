@@ -175,5 +175,4 @@ def _template(metric: Metric | None, options: dict[str, Any]) -> ExactMetric:
         raise ValueError(f"`metric` has its own options. Pass {list(options)} to {type(metric).__name__} instead.")
     template = deepcopy(metric)
     template.reset()
-    vars(template).pop("_memory", None)
     return template

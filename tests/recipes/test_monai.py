@@ -13,7 +13,7 @@ from epr_torch import SoftEPRLoss, awps, functional
 from epr_torch.lightning import EPRCallback
 from tests import reference
 from tests.lightning import loops
-from tests.scenes import METRICS, blobs, scores
+from tests.scenes import METRICS, blobs, scores, with_classes
 
 LABELS = blobs(3, 1, 2, 6, 8, labels=3).repeat_interleave(2, 2).float()
 LOGITS = scores(3, 3, 4, 6, 8)
@@ -56,6 +56,7 @@ def test_a_metric_and_its_state(name, form):
 @pytest.mark.parametrize("name", OF_MAPS)
 def test_a_function(name, backend):
     function, options = getattr(functional, name), {"spatial_dims": 3, "backend": backend}
+    function = with_classes(function) if name.startswith("class") else function
     assert_same_and_plain(function(meta(LOGITS), meta(LABELS), **options), function(LOGITS, LABELS, **options))
 
 

@@ -3,6 +3,7 @@
 import csv
 import json
 import pickle
+import re
 from pathlib import Path
 
 import pytest
@@ -97,6 +98,17 @@ def test_a_callback_with_classes_and_pictures_survives_a_pickle():
     assert values.pop("pictures") == ["val/classwise_epr_worst/epoch=0-step=0/1_sample_1.png"]
     expected = epr_torch.ClasswiseEPR(5, average="none")(*(side[1:2] for side in record.batch(0)))
     assert values["val/classwise_epr_pole"] == expected[3]
+
+
+@pytest.mark.parametrize("module", [epr_torch.ExtendedProbabilisticRand(), epr_torch.SoftEPRLoss()], ids=repr)
+def test_use_adds_no_private_class_to_a_pickle(module):
+    def named():
+        return set(re.findall(rb"epr_torch[a-z_.]*", pickle.dumps(module)))
+
+    before = named()
+    for _ in range(5):
+        module(*record.batch(0))
+    assert named() == before
 
 
 @recorded(["terms"], ".pickle")

@@ -25,7 +25,7 @@ MANY_LABELS = 2**10
 
 @dataclass
 class Memory:
-    """What a module, or a run of the command line, keeps between batches. Stored pickles name this."""
+    """What a module, or a run of the command line, keeps between batches."""
 
     warned: set[str] = field(default_factory=set)
     batches: Counter[Any] = field(default_factory=Counter)
@@ -41,7 +41,7 @@ class Memory:
 
     @classmethod
     def of(cls, module: torch.nn.Module) -> "Memory":
-        """A module's memory, which is made on first use, since older pickles have none."""
+        """A module's memory, which is made on first use."""
         return vars(module).get("_memory") or vars(module).setdefault("_memory", cls())
 
     def warn_once(self, kind: str, message: str) -> None:
