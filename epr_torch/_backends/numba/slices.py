@@ -5,7 +5,6 @@ so on. AWPS's anchors are then contiguous, and so are their partners at any offs
 each half row lets a vector hang over either end.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -55,17 +54,18 @@ def stacks(shape: Sequence[int], axis: int) -> list[Stack]:
 
 def lay_out(indices: Relabelled, stack: Stack, dtype: np.dtype) -> np.ndarray:
     """The stack of the first map, then that of the second, and so on, in one flat array."""
-    flat, maps = indices.flat, indices.shape[0]
-    part = stack.of(flat[: math.prod(indices.shape)].reshape(indices.shape))
+    maps, depth, height, width = indices.shape
+    flat, shape = indices.flat, (maps, stack.slices, stack.height, stack.width)
     if stack.axis == 2:
+        part = stack.of(flat[:-OVERHANG].reshape(indices.shape))
         flat = np.empty(part.size + OVERHANG, flat.dtype)
-        part = copy(part, flat[: part.size].reshape(part.shape))
-    strides = tuple(stride // flat.itemsize for stride in part.strides)
-    out, first = (
-        np.empty(maps * stack.slices * stack.length, dtype),
-        0 if stack.axis == 2 else stack.first * strides[1],
-    )
-    _lay_out(flat, first, part.shape, strides, out, stack.pitch, stack.length)
+        copy(part, flat[:-OVERHANG].reshape(shape))
+        first, strides = 0, (part.size // maps, depth * height, height)
+    else:
+        slices, rows = (width, height * width) if stack.axis else (height * width, width)
+        first, strides = stack.first * slices, (depth * height * width, slices, rows)
+    out = np.empty(maps * stack.slices * stack.length, dtype)
+    _lay_out(flat, first, shape, strides, out, stack.pitch, stack.length)
     return out
 
 

@@ -12,6 +12,7 @@ from epr_torch._backends.numba.memory import flat_view
 from epr_torch._backends.numba.runtime import kernel
 from epr_torch._backends.numba.simd import ROW_BYTES, VECTOR_BYTES, columns, lanes_of, store
 
+# Those of a batch of annotations: (B, K, D, H, W).
 _AXES = 5
 
 
