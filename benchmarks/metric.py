@@ -12,7 +12,6 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.classification import MulticlassJaccardIndex
 from torchmetrics.functional.clustering import rand_score
-from torchmetrics.functional.segmentation import mean_iou
 
 from benchmarks import samples
 from benchmarks.harness import Job, main, peak_megabytes, print_table, race
@@ -59,17 +58,12 @@ def peers(args: argparse.Namespace) -> None:
     columns = []
     for batch in batches.values():
         there = [[image.to(args.device, torch.int64) for image in maps] for maps in batch]  # for torchmetrics
-        classes = 1 + max(int(image.max()) for maps in there for image in maps)
         jobs = {
             "EPR": update(*batch, args.device),
             "EPR with `ignore_index`": update(*batch, args.device, ignore_index=11),
             "EPR, portable back end": update(*batch, args.device, backend="torch"),
             "scikit-image `adapted_rand_error`": scikit_image(*batch),
             "torchmetrics `rand_score`": each_annotator(lambda a, b: rand_score(a.flatten(), b.flatten()), *there),
-            "torchmetrics `mean_iou`": each_annotator(
-                lambda a, b, n=classes: mean_iou(a[None], b[None], num_classes=n, input_format="index"),
-                *there,
-            ),
             "scikit-learn `rand_score`": each_annotator(
                 lambda a, b: sklearn_rand_score(b.numpy().ravel(), a.numpy().ravel()), *batch
             ),
