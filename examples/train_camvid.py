@@ -30,7 +30,7 @@ from epr_torch.functional import extended_probabilistic_rand
 CLASSES = 11
 VOID = -100  # what cross-entropy and soft EPR ignore by default
 SIZE = 60, 80  # of the label maps
-PATCHES = 15, 20  # of the features, whatever the size of the label maps
+PATCHES = 15, 20  # of the features
 BATCH, STEPS = 4, 400
 CACHE = Path.home() / ".cache/epr_torch"
 
@@ -52,7 +52,8 @@ class Batch(NamedTuple):
 Criterion = Callable[[Tensor, Batch], Tensor]
 
 
-def camvid(folder: Path, split: str, cache: Path = CACHE, size: tuple[int, int] = SIZE) -> Scenes:
+def read_camvid(folder: Path, split: str, size: tuple[int, int]) -> tuple[list[Image.Image], Tensor]:
+    """The photographs, and the (N, H, W) labels at this size."""
     paths = sorted((folder / f"{split}annot").glob("*.png"))
     found = {path.stem: path for path in (folder / split).glob("*")}
     if not paths or any(path.stem not in found for path in paths):
@@ -62,10 +63,15 @@ def camvid(folder: Path, split: str, cache: Path = CACHE, size: tuple[int, int] 
     photos = [Image.open(found[path.stem]).convert("RGB") for path in paths]
     masks = [Image.open(path).resize(size[::-1], Image.Resampling.NEAREST) for path in paths]
     labels = torch.from_numpy(np.array(masks)).long()
+    return photos, labels.masked_fill(labels == CLASSES, VOID)
+
+
+def camvid(folder: Path, split: str, cache: Path = CACHE) -> Scenes:
+    photos, labels = read_camvid(folder, split, SIZE)
     large = resized(photos, 14 * PATCHES[0], 14 * PATCHES[1])  # a patch of DINOv2 has 14 pixels a side
     views = [large, large.flip(-1)] if split == "train" else [large]
     features = torch.stack([dinov2(view, cache).movedim(-1, 1).contiguous() for view in views], dim=1).float()
-    return Scenes(features, resized(photos, *size) / 255, labels.masked_fill(labels == CLASSES, VOID))
+    return Scenes(features, resized(photos, *SIZE) / 255, labels)
 
 
 def resized(photos: list[Image.Image], height: int, width: int) -> Tensor:
@@ -219,12 +225,12 @@ def class_shares(labels: Tensor) -> Tensor:
     return F.normalize(labels[labels != VOID].bincount(minlength=CLASSES).float(), p=1, dim=0) + 0.003
 
 
-def with_all_labels(shares: Tensor) -> Criterion:
+def with_all_labels() -> Criterion:
     """Cross-entropy, plus a term that sharpens borders."""
     soft_epr = SoftEPRLoss(window=5, balanced=True)
 
     def criterion(logits: Tensor, batch: Batch) -> Tensor:
-        return F.cross_entropy(logits, batch.target, shares**-0.5) + 0.5 * soft_epr(logits, batch.target)
+        return F.cross_entropy(logits, batch.target) + 0.5 * soft_epr(logits, batch.target)
 
     return criterion
 
@@ -267,7 +273,7 @@ def main() -> None:
     labelled = torch.randperm(count) < (count if args.named is None else args.named)
     shares = class_shares(scenes.labels[labelled]).to(args.device)
     if labelled.all():
-        criterion, channels, lr = with_all_labels(shares), CLASSES, 0.01
+        criterion, channels, lr = with_all_labels(), CLASSES, 0.01
     elif labelled.any():
         criterion, channels, lr = with_few_labels(shares, width), CLASSES, 0.03
     else:

@@ -1,10 +1,9 @@
-"""Soft EPR and its rivals, as terms of one training loss."""
+"""Soft EPR and its rivals, as terms of one loss for a decoder on frozen features."""
 
 from typing import Literal, NamedTuple
 
 import torch
 import torch.nn.functional as F
-from kornia.losses import dice_loss, lovasz_softmax_loss
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
@@ -19,12 +18,8 @@ class Recipe(NamedTuple):
     lr: float = 0.01
     channels: int = CLASSES
     weighting: float = 0.5  # cross-entropy weighs a class by its share of the pixels, to minus this power
-    border: float = 1  # cross-entropy weighs a pixel next to another class so many times
     delay: float = 0  # the share of the steps in which cross-entropy trains alone
     ramp: float = 0  # the share after that, over which the other terms grow to their weights
-
-    dice: float = 0
-    lovasz: float = 0
 
     soft_epr: float = 0  # in a window
     window: int = 5
@@ -37,9 +32,6 @@ class Recipe(NamedTuple):
     self_training: float = 0
     confidence: float = 0  # below it, a pixel gets no pseudo-label
     momentum: float = 0.95  # of the teacher: 0 is the network itself, 1 the network at the end of the delay
-
-    def changes(self) -> dict[str, object]:
-        return {name: value for name, value in self._asdict().items() if value != self._field_defaults[name]}
 
     def uses_instance_ids(self) -> bool:
         return any((self.soft_epr, self.all_pairs, self.matching, self.self_training))
@@ -57,12 +49,10 @@ class Objective:
         recipe, n = self.recipe, batch.labelled
         # Slicing a whole batch would cost a copy of its gradient.
         labelled = logits if n == len(logits) else logits[:n], batch.target[:n]
-        loss = cross_entropy(*labelled, self.class_weights, recipe.border) if n else 0
+        loss = F.cross_entropy(*labelled, self.class_weights) if n else 0
         if batch.progress < recipe.delay:
             return loss
         terms = [
-            (recipe.dice, lambda: dice_loss(*labelled, average="macro", ignore_index=VOID)),
-            (recipe.lovasz, lambda: lovasz(*labelled)),
             (recipe.soft_epr, lambda: self.soft_epr(logits, batch.target)),
             (recipe.all_pairs, lambda: self.all_pairs(logits, batch.target)),
             (recipe.matching, lambda: matched_cross_entropy(logits[n:], batch.target[n:], recipe.cost)),
@@ -81,19 +71,6 @@ class Objective:
         weights = self.class_weights[labels]
         losses = F.cross_entropy(logits, labels, reduction="none") * (confidence >= self.recipe.confidence)
         return (weights * losses).sum() / weights.sum()
-
-
-def cross_entropy(logits: Tensor, labels: Tensor, class_weights: Tensor, border: float) -> Tensor:
-    """Cross-entropy in which a pixel counts `border` times if one of its eight neighbours has another class."""
-    if border == 1:
-        return F.cross_entropy(logits, labels, class_weights)
-    void = labels == VOID
-    highest, negated_lowest = (
-        F.max_pool2d(signed.float().masked_fill(void, -torch.inf), 3, stride=1, padding=1)
-        for signed in (labels, -labels)
-    )
-    weights = class_weights[labels.clamp(min=0)] * ~void * torch.where(highest > -negated_lowest, border, 1)
-    return (weights * F.cross_entropy(logits, labels, reduction="none")).sum() / weights.sum()
 
 
 def region_sums(values: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -124,9 +101,3 @@ def matched_cross_entropy(logits: Tensor, masks: Tensor, cost: str) -> Tensor:
         channel_of[largest[regions]] = torch.as_tensor(channels, device=mask.device)
         labels.append(channel_of[mask.clamp(min=0)].masked_fill(mask == VOID, VOID))
     return F.nll_loss(log_p, torch.stack(labels))
-
-
-def lovasz(logits: Tensor, labels: Tensor) -> Tensor:
-    """Kornia's cannot ignore a label, so it gets the batch's labelled pixels as one image."""
-    known = labels != VOID
-    return lovasz_softmax_loss(logits.transpose(0, 1)[None, :, None, known], labels[known][None, None])

@@ -3,28 +3,27 @@
 from typing import NamedTuple
 
 from benchmarks.training.objective import Recipe
+from benchmarks.training.terms import Terms
 
 TEST_SEEDS = range(101, 107)
 ALL = 367  # CamVid's training images
 
 
 class Study(NamedTuple):
-    width: int  # of the label maps
     labelled: int  # how many images keep their class labels
-    methods: dict[str, list[Recipe]]
+    methods: dict[str, list[Terms]] | dict[str, list[Recipe]]
     choose_by: tuple[str, ...]  # the candidate with the highest sum of these on validation wins
     tuning_seeds: tuple[int, ...] = (0,)
 
 
-WEIGHTS = (0.25, 0.5, 1, 1.5, 2)
 ALL_LABELS = {
-    "CE": [Recipe()],
-    "CE + Dice": [Recipe(dice=1)],
-    "CE + Lovász": [Recipe(lovasz=1)],
-    "border-weighted CE + Dice": [Recipe(dice=1, border=border) for border in (2, 3, 5, 10, 20)],
-    "CE + soft EPR": [Recipe(soft_epr=weight) for weight in WEIGHTS],
-    "CE + Dice + soft EPR": [Recipe(dice=1, soft_epr=weight) for weight in WEIGHTS],
-    "border-weighted CE + Dice + soft EPR": [Recipe(dice=1, border=3, soft_epr=weight) for weight in WEIGHTS],
+    "CE": [Terms()],
+    "CE + Dice": [Terms(dice=1)],
+    "CE + soft EPR": [Terms(soft_epr=weight) for weight in (0.25, 0.5, 1)],
+    "CE + boundary loss": [Terms(boundary=weight) for weight in (0.75, 1.5, 3)],
+    # These take the weights that validation chose above.
+    "CE + Dice + soft EPR": [Terms(dice=1, soft_epr=0.5)],
+    "CE + boundary loss + soft EPR": [Terms(boundary=3, soft_epr=0.5)],
 }
 
 FEW_LABELS = {
@@ -61,9 +60,8 @@ NO_LABELS = {
 }
 
 STUDIES = {
-    "all-160": Study(160, ALL, ALL_LABELS, ("mIoU", "boundary F")),
-    "all-80": Study(80, ALL, ALL_LABELS, ("mIoU", "boundary F")),
+    "all": Study(ALL, ALL_LABELS, ("mIoU", "boundary F", "Boundary IoU")),
     # Some seeds get stuck here, so one would say too little about a candidate.
-    "none": Study(80, 0, NO_LABELS, ("EPR",), tuning_seeds=(0, 1)),
-    "few": Study(80, 6, FEW_LABELS, ("mIoU",)),
+    "none": Study(0, NO_LABELS, ("EPR",), tuning_seeds=(0, 1)),
+    "few": Study(6, FEW_LABELS, ("mIoU",)),
 }

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from PIL import Image
 
-from benchmarks.training.objective import cross_entropy, matched_cross_entropy, region_means
+from benchmarks.training.objective import matched_cross_entropy, region_means
 from benchmarks.training.picture import median_gain
 from benchmarks.training.studies import STUDIES, TEST_SEEDS
 from examples import train_camvid as example
@@ -64,8 +64,7 @@ def test_reads_camvid_without_blending_labels(tmp_path, monkeypatch):
     assert features.shape == (1, 2, 3, 15, 20)
     assert images.mean((0, 2, 3)).tolist() == [1, 0, 0]
     assert labels.unique().tolist() == [VOID, 0]
-    features, images, labels = example.camvid(tmp_path, "train", size=(120, 160))
-    assert example.Decoder(3, 5)(features[:, 0], images).shape == (1, 5, *labels.shape[1:]) == (1, 5, 120, 160)
+    assert example.Decoder(3, 5)(features[:, 0], images).shape == (1, 5, *labels.shape[1:]) == (1, 5, 60, 80)
 
 
 @pytest.mark.parametrize(
@@ -83,13 +82,6 @@ def test_boundary_f(preds, labels, expected):
     preds, labels = (torch.tensor([[[VOID if c == "." else int(c) for c in row]]]) for row in (preds, labels))
     assert example.boundary_f(preds, labels) == pytest.approx(expected)
     assert example.boundary_f(preds.mT, labels.mT) == pytest.approx(expected)
-
-
-def test_border_weights_fall_on_both_sides_of_a_border_between_classes():
-    logits, labels = scores(1, 2, 1, 6), torch.tensor([[[0, 0, 1, 1, 1, VOID]]])
-    weights = torch.tensor([1.0, 5, 10, 2, 2, 0])
-    expected = F.cross_entropy(logits, labels, reduction="none").flatten() @ weights / weights.sum()
-    torch.testing.assert_close(cross_entropy(logits, labels, torch.tensor([1.0, 2]), border=5), expected)
 
 
 @pytest.mark.parametrize("name", STUDIES)
