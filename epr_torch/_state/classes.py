@@ -55,6 +55,9 @@ class TablesOfClasses(ExactMetric):
 
         ax = pyplot.subplots()[1] if ax is None else ax
         ax.bar(range(len(scores)), scores.tolist())
+        if absent := scores.isnan().nonzero()[:, 0].tolist():  # which would look like a score of 0
+            ax.scatter(absent, [0] * len(absent), color="grey", marker="x", label="no votes")
+            ax.legend()
         ax.axhline(0, color="black", linewidth=0.8)
         ax.set(xlabel="class", ylabel=type(self).__name__, xlim=(-0.6, len(scores) - 0.4))
         ax.set_ylim(min(0, scores.nan_to_num().min().item()) - 0.05, 1)

@@ -93,4 +93,6 @@ def test_plot_draws_the_classes(options):
         assert [bar.get_height() for bar in ax.patches] == pytest.approx(EACH.tolist())
     _, ax = metric.plot([EACH.mean(), EACH.max()])
     assert ax.lines[0].get_ydata().tolist() == [EACH.mean(), EACH.max()]
+    _, ax = fed(ClasswiseEPR(5)).plot()
+    assert ax.collections[0].get_offsets().tolist() == [[4, 0]]  # the class without votes
     pyplot.close("all")
