@@ -140,10 +140,10 @@ class Given:
     @cached_property
     def labels(self) -> set[int]:
         """The labels that are scored in this and earlier targets. It also adds to `memory.ignored`."""
-        found, memory = (
-            labels_in(maps if len(maps := self.label_maps[1]) else self.annotations, self.turn),
-            self.memory,
-        )
+        memory = self.memory
+        if len(memory.labels) >= MANY_LABELS and (memory.ignored or not self.options.ignore_index):
+            return memory.labels  # No check asks for more, and listing a million ids takes longer than scoring.
+        found = labels_in(maps if len(maps := self.label_maps[1]) else self.annotations, self.turn)
         memory.ignored |= found.intersection(self.options.ignore_index)
         if len(memory.labels) < MANY_LABELS:
             memory.labels |= found.difference(self.options.ignore_index)
