@@ -11,7 +11,7 @@ import struct
 import numpy as np
 from PIL import Image
 from PIL.TiffImagePlugin import TiffImageFile
-from tifffile import COMPRESSION, PHOTOMETRIC, PREDICTOR, TiffFile, TiffPage
+from tifffile import COMPRESSION, PHOTOMETRIC, PREDICTOR, TIFF, TiffFile, TiffPage
 
 from epr_torch.io._checks import MissingRowsError, RefusedError
 
@@ -22,6 +22,7 @@ _FOR_TIFFFILE |= {COMPRESSION.LZMA, *_WITH_IMAGECODECS}
 _FOR_PILLOW = {COMPRESSION.CCITTRLE, COMPRESSION.CCITT_T4, COMPRESSION.CCITT_T6, COMPRESSION.CCIRLEW}
 _FOR_PILLOW |= {COMPRESSION.OJPEG, COMPRESSION.THUNDERSCAN}
 _HEADER_BYTES = 8
+_REVERSED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))  # For files whose bits come lowest first.
 _JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}  # The markers that state a size.
 _JPEG_BLOCK = 32  # A JPEG strip may be padded to whole blocks.
 
@@ -51,6 +52,8 @@ def decode(page: TiffPage) -> np.ndarray:
     plain_samples = page.bitspersample in (1, 8, 16, 32, 64) and page.predictor <= PREDICTOR.HORIZONTAL
     if page.compression in _WITH_IMAGECODECS or not plain_samples:
         import imagecodecs  # noqa: F401 (without it, tifffile's error would pass for a corrupt file)
+    if page.compression not in {COMPRESSION.NONE, *LOSSY}:
+        _check_decompressed_sizes(page)
     return page.asarray(squeeze=False, maxworkers=1).reshape(shape)
 
 
@@ -61,9 +64,7 @@ def _segments(page: TiffPage) -> list[tuple[int, int]]:
         raise MissingRowsError
     least = [1] * count
     if page.compression == COMPRESSION.NONE and not page.is_tiled:
-        row = (page.imagewidth * page.shaped[-1] * page.bitspersample + 7) // 8
-        starts = range(0, page.imagelength, page.rowsperstrip)
-        least = [row * min(page.rowsperstrip, page.imagelength - y) for y in starts] * (count // len(starts))
+        least = _least_bytes(page)
         if "StripByteCounts" not in page.tags or not any(page.databytecounts):  # Some writers leave them out.
             page.databytecounts = tuple(least)
     if len(page.databytecounts) < count:
@@ -77,6 +78,30 @@ def _segments(page: TiffPage) -> list[tuple[int, int]]:
             raise MissingRowsError
         segments.append((offset, length))
     return segments
+
+
+def _least_bytes(page: TiffPage) -> list[int]:
+    """For each strip or tile, the bytes of its part of the image."""
+    height, width = (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, page.imagewidth)
+    plane = [
+        min(height, page.imagelength - y)
+        * ((min(width, page.imagewidth - x) * page.shaped[-1] * page.bitspersample + 7) // 8)
+        for y in range(0, page.imagelength, height)
+        for x in range(0, page.imagewidth, width)
+    ]
+    return plane * (math.prod(page.chunked) // len(plane))
+
+
+def _check_decompressed_sizes(page: TiffPage) -> None:
+    """Newer tifffile pads a segment that ends early, and only logs that."""
+    file, decompress = page.parent.filehandle, TIFF.DECOMPRESSORS[page.compression]
+    room = math.prod(page.chunks) * np.dtype(page.dtype).itemsize
+    for offset, length, needed in zip(page.dataoffsets, page.databytecounts, _least_bytes(page), strict=False):
+        if offset and length:
+            file.seek(offset)
+            data = file.read(length)
+            if len(decompress(data if page.fillorder == 1 else data.translate(_REVERSED), out=room)) < needed:
+                raise MissingRowsError
 
 
 def _check_jpeg_sizes(page: TiffPage, segments: list[tuple[int, int]]) -> None:
