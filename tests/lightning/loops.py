@@ -12,8 +12,13 @@ import torch
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 from torchmetrics import MetricCollection
 
-from epr_torch import ExtendedProbabilisticRand, ProbabilisticRand, VariationOfInformation
-from epr_torch.functional import extended_probabilistic_rand, probabilistic_rand, variation_of_information
+from epr_torch import ClasswiseEPR, ExtendedProbabilisticRand, ProbabilisticRand, VariationOfInformation
+from epr_torch.functional import (
+    classwise_epr,
+    extended_probabilistic_rand,
+    probabilistic_rand,
+    variation_of_information,
+)
 from epr_torch.plot import _drawing, _figure
 from tests.scenes import blobs
 
@@ -104,10 +109,12 @@ def logging_model(pl):
         module.log_dict(module.metrics)
         module.voi(preds, target)
         module.log("voi", module.voi, on_step=True, on_epoch=True)
+        module.classes.update(preds, target)
+        module.log("classes", module.classes)
 
     module = model(pl, step)
     module.metrics = MetricCollection({"epr": ExtendedProbabilisticRand(), "pr": ProbabilisticRand()})
-    module.voi = VariationOfInformation()
+    module.voi, module.classes = VariationOfInformation(), ClasswiseEPR(4)
     return module
 
 
@@ -116,7 +123,8 @@ def assert_self_log_works(run, pl):
     voi, pr = (
         function(PREDS[:6], TARGET[:6]).item() for function in (variation_of_information, probabilistic_rand)
     )
-    assert logged(run) == {"epr": epr(range(6)), "pr": pr, "voi": voi, "voi_epoch": voi}
+    classes = classwise_epr(PREDS[:6], TARGET[:6], 4).item()
+    assert logged(run) == {"epr": epr(range(6)), "classes": classes, "pr": pr, "voi": voi, "voi_epoch": voi}
 
 
 class Backwards(DistributedSampler):
